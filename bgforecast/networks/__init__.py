@@ -1,0 +1,1 @@
+"""Plain nn.Modules, one architecture a file. They know nothing of Lightning or files."""

@@ -1,0 +1,169 @@
+"""A finished simulation: the records that its people kept, and the truth behind them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from bgforecast.cohort import Cohort
+from bgforecast.errors import InputError, unknown
+from bgforecast.simulation import hovorka, records
+from bgforecast.simulation.engine import EXTENDED_STEPS, SNAPSHOT_STEPS, History, live
+from bgforecast.simulation.habits import Habits, draw_habits
+from bgforecast.simulation.hovorka import CARB_SPEEDS, LONG, RAPID, STEP_MIN, STEPS_PER_DAY, STEPS_PER_HOUR
+from bgforecast.simulation.people import Person, Therapy, draw_person, titrate
+
+_MAX_PERSON_DAYS = 40_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trial:
+    """People "1", "2", … and their days. One unrecorded day lies before the records and one after."""
+
+    people: list[Person]
+    therapy: Therapy
+    habits: list[Habits]
+    history: History
+
+    @property
+    def ids(self) -> list[str]:
+        """Subject ids, in the order of `people`."""
+        return [str(number + 1) for number in range(len(self.people))]
+
+    @property
+    def recorded(self) -> slice:
+        """The steps that the records cover."""
+        return slice(STEPS_PER_DAY, len(self.history.glucose) - STEPS_PER_DAY)
+
+    def cohort(self, sensor_min: int = 5) -> Cohort:
+        """What sensors, pumps and diaries recorded, with a reading every `sensor_min` minutes."""
+        if sensor_min not in (5, 10, 15):
+            raise InputError(f"sensor_min is {sensor_min}. Choose 5, 10 or 15.")
+        readings, events = [], []
+        for who, (subject, habits) in enumerate(zip(self.ids, self.habits, strict=True)):
+            name = pl.lit(subject).alias("subject")
+            readings.append(records.readings(habits, self.history, who, self.recorded, sensor_min).with_columns(name))
+            events.append(records.events(habits, self.history, who, self.recorded).with_columns(name))
+        subjects = records.static_features(self.people, self.therapy).with_columns(subject=pl.Series(self.ids))
+        return Cohort(pl.concat(readings), pl.concat(events), subjects, format="simulated", simulated=True)
+
+    def branch(
+        self,
+        subjects: str | Sequence[str] | np.ndarray | pl.Series,
+        times: datetime | Sequence[datetime] | np.ndarray | pl.Series,
+        *,
+        bolus_u: ArrayLike = 0.0,
+        bolus_min: ArrayLike = 0,
+        carbs_g: ArrayLike = 0.0,
+        carbs_min: ArrayLike = 0,
+        carb_speed: Literal["fast", "mixed", "slow"] = "mixed",
+        horizon_min: int = 360,
+        carry_on: bool = True,
+    ) -> np.ndarray:
+        """True glucose after each moment, had the person also taken this bolus and meal so many minutes later.
+
+        The first six arguments are single values or one per branch. Returns (branches, horizon_min / 5 + 1) in mg/dL:
+        column k is 5·k minutes after the moment, which is the first mark at or after its time. Every branch has the
+        state and the luck of the original. With `carry_on`, later meals and doses are the original ones, and do not
+        react to the branch; without it only basal insulin, and an extended bolus already running, go on.
+        """
+        if carb_speed not in CARB_SPEEDS:
+            raise unknown("carb speed", carb_speed, CARB_SPEEDS)
+        if not 0 < horizon_min <= 24 * 60:
+            raise InputError(f"horizon_min is {horizon_min}. A branch runs for 5 minutes to 24 hours.")
+        plan = [np.asarray(value, float) for value in (bolus_u, bolus_min, carbs_g, carbs_min)]
+        if not all(np.isfinite(value).all() and (value >= 0).all() for value in plan):
+            raise InputError("A branch's amounts and minutes ahead must be numbers, zero or more.")
+        try:
+            who, now, units, units_min, grams, grams_min = np.broadcast_arrays(
+                self._positions(subjects), self._steps(times), *plan
+            )
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError("Give each of subjects, times, amounts and minutes once, or once per branch.") from None
+        history, columns = self.history, int(horizon_min) // STEP_MIN + 1
+        basal_u = np.stack([own.basal for own in self.habits], axis=1) / STEPS_PER_HOUR
+        # Only whole hours' states are kept, so each branch first replays the minutes up to its moment.
+        lead = now % SNAPSHOT_STEPS
+        state, matrix = history.snapshots[now // SNAPSHOT_STEPS, who], history.matrix[who]
+        begun = np.arange(EXTENDED_STEPS)
+        extended_u = history.extended_u[now[:, None] - begun, who[:, None]] / EXTENDED_STEPS
+        trace = np.empty((len(who), SNAPSHOT_STEPS + columns))
+        for offset in range(lead.max(initial=0) + columns):
+            trace[:, offset] = hovorka.glucose_mgdl(state)
+            ahead = offset - lead
+            step = np.minimum(now + ahead, len(basal_u) - 1)
+            intake = history.intake[step, who]
+            if not carry_on:
+                basal_only = np.zeros_like(intake)
+                running_u = (extended_u * (begun + ahead[:, None] < EXTENDED_STEPS)).sum(axis=1)
+                basal_only[:, RAPID], basal_only[:, LONG] = basal_u[step, who] + running_u, intake[:, LONG]
+                intake = np.where(ahead[:, None] > 0, basal_only, intake)
+            intake[:, RAPID] += units * (ahead == np.ceil(units_min / STEP_MIN))
+            intake[:, CARB_SPEEDS[carb_speed]] += grams * (ahead == np.ceil(grams_min / STEP_MIN))
+            hovorka.advance(state, matrix, intake, history.sensitivity[step, who], history.flux[step, who])
+        return np.take_along_axis(trace, lead[:, None] + np.arange(columns), axis=1)
+
+    def _positions(self, subjects: ArrayLike) -> np.ndarray:
+        position = {subject: who for who, subject in enumerate(self.ids)}
+        wanted = [str(subject) for subject in np.atleast_1d(subjects)]
+        for subject in wanted:
+            if subject not in position:
+                raise unknown("subject", subject, position)
+        return np.array([position[subject] for subject in wanted], int)
+
+    def _steps(self, times: datetime | Sequence[datetime] | np.ndarray | pl.Series) -> np.ndarray:
+        elapsed = np.atleast_1d(np.asarray(times, "datetime64[us]")) - records.times(np.array(0))
+        steps = np.ceil(elapsed / np.timedelta64(STEP_MIN, "m"))
+        if not ((steps >= self.recorded.start) & (steps < self.recorded.stop)).all():
+            first, last = records.times(np.array([self.recorded.start, self.recorded.stop - 1])).tolist()
+            raise InputError(f"A branch starts outside the simulation. Choose times from {first} to {last}.")
+        return steps.astype(int)
+
+
+def run_trial(
+    subjects: int = 12,
+    days: int = 56,
+    seed: int = 0,
+    *,
+    insulin_speed: float = 1.0,
+    children: bool | None = None,
+    pumps: bool | None = None,
+) -> Trial:
+    """Simulate people with type 1 diabetes. Someone's data does not depend on how many others there are.
+
+    `insulin_speed` multiplies the rate at which rapid insulin is absorbed. Every third person is a child and every
+    fourth injects, unless `children` or `pumps` says that all, or none, are children or wear pumps.
+    """
+    for name, value, least in (("subjects", subjects, 1), ("days", days, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} is {value}. Give a whole number, {least} or more.")
+    if subjects * (days + 2) > _MAX_PERSON_DAYS:
+        raise InputError(
+            f"{subjects} people for {days} days would take several gigabytes. "
+            f"Keep people × (days + 2) within {_MAX_PERSON_DAYS:,}, and use more seeds for more."
+        )
+    if not 0.2 <= insulin_speed <= 5:
+        raise InputError(f"insulin_speed is {insulin_speed}. Give a factor from 0.2 to 5; 1 is the published speed.")
+    rngs = [np.random.default_rng([seed, who]) for who in range(subjects)]
+    people = [
+        draw_person(
+            rng, who % 3 == 2 if children is None else children, who % 4 != 3 if pumps is None else pumps, insulin_speed
+        )
+        for who, rng in enumerate(rngs)
+    ]
+    therapy = titrate(people)
+    habits = [draw_habits(rngs[who], people[who], therapy.basal_u_per_h[who], days + 2) for who in range(subjects)]
+    return Trial(people, therapy, habits, live(people, therapy, habits))
+
+
+def simulate(
+    subjects: int = 12, days: int = 56, seed: int = 0, *, insulin_speed: float = 1.0, sensor_min: int = 5
+) -> Cohort:
+    """The records of a simulated cohort. `run_trial` with the same arguments has the truth behind them."""
+    return run_trial(subjects, days, seed, insulin_speed=insulin_speed).cohort(sensor_min)

@@ -1,0 +1,1 @@
+"""Scores of forecasts and of alerts, in mg/dL. docs/metrics.md defines each."""

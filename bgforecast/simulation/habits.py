@@ -18,7 +18,13 @@ from bgforecast.simulation.hovorka import (
 from bgforecast.simulation.people import Person
 
 # Usual hour, share of the day's carbs, chance, and whether it is a full meal.
-_MEALS = ((7.5, 0.24, 0.92, True), (12.5, 0.30, 0.97, True), (16.0, 0.08, 0.6, False), (19.0, 0.34, 1.0, True))
+_MEALS = (
+    (7.5, 0.24, 0.92, True),
+    (12.5, 0.30, 0.97, True),
+    (16.0, 0.07, 0.7, False),
+    (19.0, 0.32, 1.0, True),
+    (21.75, 0.05, 0.4, False),
+)
 _BOLUS_LEAD_MIN = (20, 15, 10, 5, 0, -20, -35, -50)
 _BOLUS_LEAD_CHANCE = (0.03, 0.08, 0.52, 0.1, 0.15, 0.05, 0.04, 0.03)
 _BASAL_PROFILE = {0: 0.95, 3: 1.1, 9: 1.0, 21: 0.95}  # from this hour on
@@ -100,7 +106,7 @@ def _add_meals(habits: Habits, rng: np.random.Generator, person: Person, shift_h
         for usual_h, share, chance, full in _MEALS:
             if rng.random() > chance:
                 continue
-            hour = np.clip(usual_h + late_h + np.clip(rng.normal(0, 0.6), -1.2, 1.2), 2, 22)
+            hour = np.clip(usual_h + late_h + np.clip(rng.normal(0, 0.6), -1.2, 1.2), 2, 23.5)
             step = day * STEPS_PER_DAY + round(hour * STEPS_PER_HOUR)
             grams = person.daily_carbs_g * share * np.exp(np.clip(rng.normal(-0.04, 0.3), -0.7, 0.6))
             counted = max(round(grams * np.exp(rng.normal(count_bias, 0.17))), 1)

@@ -1,0 +1,230 @@
+"""The files of a data set: finding them, holding them to the limits, and decoding their text."""
+
+import codecs
+import io
+import json
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import numpy as np
+
+from bgforecast.errors import InputError
+from bgforecast.readers.options import ReadOptions
+
+MB = 1024**2
+MAX_FILES = 100_000
+_SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".json", ".xml", ".zip"}
+_PROSE = re.compile(r"(readme|licen[cs]e|simulated|changelog)\b", re.IGNORECASE)
+_DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError, ValueError)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(eq=False)
+class File:
+    """One file on disk or in a zip.
+
+    Its name may identify a person, so only errors show it. Warnings, which are stored with runs, give its number.
+    """
+
+    label: str  # for errors
+    name: PurePosixPath  # from the data folder on, that folder's own name included
+    size: int
+    opener: Callable[[], IO[bytes]]
+    options: ReadOptions
+    number: int = 0  # its place among the files in name order; 0 if it is alone
+    neighbours: frozenset[str] = frozenset()  # lower-case paths of all files (without suffix) and folders
+    warnings: list[str] = field(default_factory=list)
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    def error(self, problem: str, row: int | None = None) -> InputError:
+        return InputError(f"{self.label}{'' if row is None else f', row {row}'}: {problem}")
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(f"File {self.number}: {text}" if self.number else text[0].upper() + text[1:])
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        try:
+            with self.opener() as stream:
+                yield stream
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            cause = getattr(error, "strerror", None) or "it is damaged, cut short or encrypted"
+            raise self.error(f"cannot be read ({cause}). Check it, or download it again.") from None
+
+    @cached_property
+    def start(self) -> bytes:
+        with self.open() as stream:
+            return stream.read(65_536)
+
+    @property
+    def is_workbook(self) -> bool:
+        return self.start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+    @property
+    def is_parquet(self) -> bool:
+        return self.start.startswith(b"PAR1")
+
+    def content(self) -> bytes:
+        if self.size > self.options.max_file_mb * MB:
+            raise self.error(
+                f"is {self.size / MB:.1f} MB, over the limit of {self.options.max_file_mb:g} MB. "
+                "Split it, or raise read.max_file_mb."
+            )
+        with self.open() as stream:
+            return stream.read()
+
+    def check_unpacked(self, size: float) -> None:
+        if size > self.options.max_unpacked_mb * MB:
+            raise self.error(
+                f"unpacks to {size / MB:.1f} MB, over the limit of {self.options.max_unpacked_mb:g} MB. "
+                "Split or unpack it, or raise read.max_unpacked_mb."
+            )
+
+    @cached_property
+    def head(self) -> str:
+        """The first lines, which is enough to recognise a format by."""
+        return self.decode(self.start)
+
+    def text(self) -> str:
+        return self.decode(self.content())
+
+    def encoding(self, data: bytes) -> str:
+        for mark, encoding in _MARKS:
+            if data.startswith(mark):
+                return encoding
+        even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+        if abs(even - odd) > len(data[:400]) / 4:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        if data.startswith(codecs.BOM_UTF8):
+            return "utf-8"
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(data)  # tolerates a cut in the last character
+        except UnicodeDecodeError:
+            self.cache["guessed_encoding"] = self.options.encoding is None
+            return self.options.encoding or "cp1252"
+        return "utf-8"
+
+    def decode(self, data: bytes) -> str:
+        text = data.decode(self.encoding(data), "replace")
+        # A spreadsheet may double the byte-order mark, or save it as three Latin letters.
+        marks = re.match('("?)(?:\ufeff|ï»¿|Ôªø)+', text)
+        if marks:
+            text = marks[1] + text[marks.end() :]
+        return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x00\x1a")
+
+    def json(self) -> Any:
+        """The parsed document. One document a line, as database dumps have it, becomes a list."""
+        text = self.text()
+        if _depth(text) > self.options.max_json_depth:
+            raise self.error(
+                f"its JSON is nested more than {self.options.max_json_depth} deep, which no export is. "
+                "Check the file, or raise read.max_json_depth."
+            )
+        try:
+            try:
+                return json.loads(text, strict=False)
+            except json.JSONDecodeError as error:
+                if error.msg != "Extra data":
+                    raise
+                return json.loads("[" + ",".join(line for line in text.split("\n") if line.strip()) + "]")
+        except (ValueError, RecursionError) as error:
+            place = f" at line {error.lineno}, column {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
+            raise self.error(f"is not valid JSON{place}. It may be cut short: download it again.") from None
+
+
+def _depth(text: str) -> int:
+    bare = "".join(text.replace("\\\\", "").replace('\\"', "").split('"')[::2])
+    brackets = np.frombuffer(re.sub(r"[^\[\]{}]+", "", bare).encode(), np.uint8)
+    return int(np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0))
+
+
+def find_files(path: Path, options: ReadOptions) -> list[File]:
+    """The data files at `path`, with zips opened, in name order."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder. Check the path.")
+    if not (path.is_dir() or path.is_file()):
+        raise InputError(f"{path}: is neither a regular file nor a folder. Save the data to a file first.")
+    top = PurePosixPath((path if path.is_dir() else path.parent).resolve().name or "data")
+    files: list[File] = []
+    for found in _walk(path) if path.is_dir() else [path]:
+        name = top / (found.relative_to(path).as_posix() if path.is_dir() else found.name)
+        file = on_disk(found, name, options)
+        files += _members(file) if _is_archive(file) else [file]
+    paths = [file.name.with_suffix("") for file in files]
+    neighbours = frozenset(str(each).lower() for name in paths for each in (name, *name.parents))
+    for number, file in enumerate(files, 1):
+        file.number, file.neighbours = (number if len(files) > 1 else 0), neighbours
+    return files
+
+
+def on_disk(path: Path, name: PurePosixPath, options: ReadOptions) -> File:
+    return File(str(path), name, path.stat().st_size, lambda: path.open("rb"), options)
+
+
+def _is_data(name: PurePosixPath) -> bool:
+    hidden = any(part.startswith((".", "~$", "__MACOSX")) and part != ".." for part in name.parts)
+    return name.suffix.lower() in _SUFFIXES and not hidden and not _PROSE.match(name.name)
+
+
+def _walk(folder: Path) -> list[Path]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: cannot be listed ({error.strerror}). Check its permissions.")
+
+    found: list[Path] = []
+    seen = {folder.resolve()}
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        real = {name: Path(parent, name).resolve() for name in folders if not name.startswith((".", "__MACOSX"))}
+        folders[:] = sorted(name for name, target in real.items() if target not in seen)
+        seen.update(real.values())
+        found += [Path(parent, name) for name in names if _is_data(PurePosixPath(name))]
+        if len(found) > MAX_FILES:
+            raise InputError(f"{folder}: holds more than {MAX_FILES} data files. Point at the data set's own folder.")
+    return sorted(path for path in found if path.is_file())
+
+
+def open_zip(file: File) -> zipfile.ZipFile:
+    """A zip or workbook within the limits. No member can give more bytes than it declares."""
+    content = file.content()
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    except _DAMAGE:
+        raise file.error("is a damaged or incomplete zip or workbook. Download it again.") from None
+    if len(archive.infolist()) > MAX_FILES:
+        raise file.error(f"holds more than {MAX_FILES} files. Unpack the ones that are needed.")
+    file.check_unpacked(sum(member.file_size for member in archive.infolist()))
+    return archive
+
+
+def _is_archive(file: File) -> bool:
+    suffix = file.name.suffix.lower()
+    if suffix in _SUFFIXES - {".zip"} or not (suffix == ".zip" or file.start.startswith(b"PK")):
+        return False
+    return "xl/workbook.xml" not in open_zip(file).namelist()
+
+
+def _members(file: File) -> list[File]:
+    archive = open_zip(file)
+    members = []
+    for member in sorted(archive.infolist(), key=lambda member: member.filename):
+        name = PurePosixPath(member.filename.replace("\\", "/").lstrip("/"))
+        if _is_data(name) and not member.filename.endswith("/"):
+            if name.suffix.lower() == ".zip":
+                raise file.error("holds another zip. Unpack the outer one first.")
+            opener = partial(archive.open, member)
+            members.append(File(f"{file.label}: {name}", file.name / name, member.file_size, opener, file.options))
+    return members

@@ -1,0 +1,196 @@
+"""What one unit of insulin or one gram of carbs does to one person's glucose, and what to expect before any fit.
+
+Both act along gamma-shaped curves after a short delay, while the body clears any change in glucose at a constant
+relative rate. An effect is held at its greatest value once it gets there, so it never shrinks with time.
+`response_fit` moves these curves with data.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bgforecast.errors import InputError
+
+MARK_MIN = 5
+CURVE_MIN = np.arange(0.0, 12 * 60 + 1, MARK_MIN)
+MEAL_BOLUS_MARKS = 9  # a bolus within 45 minutes of a meal belongs to it
+_MARKS_PER_DAY = 24 * 60 // MARK_MIN
+_INSULIN_DELAY_MIN = 5
+_SLOW_CARB_FACTOR = 3
+
+# Clinical rules of thumb: sensitivity is 1700 over the daily dose, the carb ratio 500 over it, and half of it is basal.
+_SENSITIVITY_RULE, _CARB_RULE, _BASAL_SHARE, _DAILY_U_PER_KG = 1700, 500, 0.5, 0.6
+_CARB_RISE_KG = 260  # mg/dL per g, times body weight
+_USUAL_WEIGHT_KG = 70
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """One person's records. Arrays are (marks,) on the 5-minute grid; a NaN amount counts as none."""
+
+    glucose: np.ndarray  # mg/dL, NaN in gaps
+    bolus: np.ndarray  # U
+    basal: np.ndarray  # U/h, NaN where unknown
+    long_acting: np.ndarray  # U
+    carbs: np.ndarray  # g
+    minute_of_day: np.ndarray
+    wizard: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # (entries, 2): g typed, U given
+    weight_kg: float | None = None
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The shape of the curves, apart from their size."""
+
+    insulin_peak_min: float = 85.0
+    carb_peak_min: float = 35.0
+    carb_delay_min: float = 10.0
+    slow_carb_share: float = 0.3  # absorbed three times more slowly
+    clearance_per_h: float = 0.1
+
+
+@dataclass(frozen=True)
+class Population(Timing):
+    """The middle of a fitted cohort: its timing, and its effects as multiples of what the rules of thumb give."""
+
+    insulin_factor: float = 1.0
+    carb_factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Response(Timing):
+    """One person's response. A size of 0 means that nothing is known, and such a plan must be refused."""
+
+    sensitivity: float = 0.0  # the full fall, mg/dL per U
+    carb_rise: float = 0.0  # the full rise, mg/dL per g
+    insulin_uncertainty: float = 0.5  # standard deviation of an effect, as a share of it
+    carb_uncertainty: float = 0.5
+    fitted: bool = False  # to this person's glucose
+
+    @property
+    def supports_insulin(self) -> bool:
+        """Whether a planned bolus can be answered."""
+        return 0 < self.sensitivity < math.inf
+
+    @property
+    def supports_carbs(self) -> bool:
+        """Whether a planned meal can be answered."""
+        return 0 < self.carb_rise < math.inf
+
+    def insulin_effect(self, minutes: ArrayLike) -> np.ndarray:
+        """mg/dL per U so long after a bolus: 0 until it is taken, then falling to −sensitivity within 12 hours."""
+        size = self.sensitivity if self.supports_insulin else 0.0
+        return 0.0 - size * self._share(insulin_absorbed(self.insulin_peak_min), minutes)
+
+    def carb_effect(self, minutes: ArrayLike) -> np.ndarray:
+        """mg/dL per g so long after a meal: 0 until it is eaten, then rising to carb_rise within 12 hours."""
+        size = self.carb_rise if self.supports_carbs else 0.0
+        return size * self._share(
+            carbs_absorbed(self.carb_peak_min, self.carb_delay_min, self.slow_carb_share), minutes
+        )
+
+    def _share(self, absorbed: np.ndarray, minutes: ArrayLike) -> np.ndarray:
+        curve = np.maximum.accumulate(after_clearance(absorbed, self.clearance_per_h))
+        return np.interp(np.asarray(minutes, float), CURVE_MIN, curve / curve[-1])
+
+
+def insulin_absorbed(peak_min: float) -> np.ndarray:
+    """The share of a bolus that has acted at each of CURVE_MIN."""
+    x = 2 * np.maximum(CURVE_MIN - _INSULIN_DELAY_MIN, 0) / _within(peak_min, 5, 600)
+    return 1 - np.exp(-x) * (1 + x + x**2 / 2)
+
+
+def carbs_absorbed(peak_min: float, delay_min: float, slow_share: float) -> np.ndarray:
+    """The share of a meal that has reached the blood at each of CURVE_MIN."""
+    x = np.maximum(CURVE_MIN - _within(delay_min, 0, 120), 0) / _within(peak_min, 5, 600)
+    quick, slow = (1 - np.exp(-y) * (1 + y) for y in (x, x / _SLOW_CARB_FACTOR))
+    return quick + _within(slow_share, 0, 1) * (slow - quick)
+
+
+def after_clearance(absorbed: np.ndarray, clearance_per_h: float) -> np.ndarray:
+    """What is left at each of CURVE_MIN (the last axis) of all that was absorbed until then."""
+    rate = _within(clearance_per_h, 0, 5) / 60
+    steps = np.maximum(np.diff(absorbed, prepend=0), 0)
+    return np.exp(-rate * CURVE_MIN) * np.cumsum(steps * np.exp(rate * (CURVE_MIN - MARK_MIN / 2)), axis=-1)
+
+
+def _within(value: float, low: float, high: float) -> float:
+    """Clipped, and NaN too, so that no parameter can break a curve's sign."""
+    return min(value, high) if value > low else low
+
+
+def prior_response(
+    records: Records,
+    *,
+    sensitivity: float | None = None,
+    carb_ratio: float | None = None,
+    population: Population | None = None,
+) -> Response:
+    """The response to expect from a person's doses and meals alone, without looking at their glucose.
+
+    Their own `sensitivity` (mg/dL per U) and `carb_ratio` (g per U) are taken as they are, in place of the records'.
+    """
+    for name, value, unit in (("sensitivity", sensitivity, "mg/dL per U"), ("carb ratio", carb_ratio, "g per U")):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"The {name} is {value}. Give a number above zero, in {unit}.")
+    population = population or Population()
+    bolus, carbs = amounts(records.bolus), amounts(records.carbs)
+    weight_kg = records.weight_kg if records.weight_kg and 5 < records.weight_kg < 400 else None
+    daily_u = _daily_dose(records, bolus, weight_kg)
+    if sensitivity is None and daily_u:
+        sensitivity = population.insulin_factor * _within(_SENSITIVITY_RULE / daily_u, 5, 400)
+    ratio = carb_ratio or _recorded_ratio(records.wizard, bolus, carbs)
+    if ratio is None and daily_u and carbs.any():
+        ratio = _CARB_RULE / daily_u
+    if sensitivity and carb_ratio:
+        carb_rise = sensitivity / carb_ratio
+    elif sensitivity and ratio:
+        carb_rise = sensitivity / ratio * population.carb_factor / population.insulin_factor
+    else:
+        carb_rise = _CARB_RISE_KG / (weight_kg or _USUAL_WEIGHT_KG) if ratio or carbs.any() else 0.0
+    timing = {name: getattr(population, name) for name in Timing.__dataclass_fields__}
+    return Response(**timing, sensitivity=float(sensitivity or 0), carb_rise=float(carb_rise))
+
+
+def amounts(values: np.ndarray) -> np.ndarray:
+    """Doses or meals as float64, with 0 where the amount is unknown."""
+    return np.fmax(values, 0, dtype=float)
+
+
+def _daily_dose(records: Records, bolus: np.ndarray, weight_kg: float | None) -> float | None:
+    """U a day. Where only boluses or only basal insulin are known, they stand for half of it."""
+    known = records.basal[records.basal >= 0]
+    # Less than an hour of rates could be a temporary one.
+    pump_u = 24 * float(known.mean()) if len(known) >= 60 // MARK_MIN else 0.0
+    long_acting = amounts(records.long_acting)
+    basal_u, bolus_u = pump_u + (_usual_day(long_acting) or long_acting.sum()), _usual_day(bolus)
+    if basal_u and bolus_u:
+        return basal_u + bolus_u
+    if basal_u or bolus_u:
+        return basal_u / _BASAL_SHARE + bolus_u / (1 - _BASAL_SHARE)
+    return _DAILY_U_PER_KG * weight_kg if weight_kg and bolus.any() else None
+
+
+def _usual_day(doses: np.ndarray) -> float:
+    """The median total of the whole days that have any dose, since a day without is a day not logged."""
+    days = doses[len(doses) % _MARKS_PER_DAY :].reshape(-1, _MARKS_PER_DAY).sum(axis=1)
+    return _median(days[days > 0]) if days.any() else 0.0
+
+
+def _recorded_ratio(wizard: np.ndarray, bolus: np.ndarray, carbs: np.ndarray) -> float | None:
+    """The median g per U: from the bolus calculator, or else from meals and the boluses around them."""
+    grams, units = np.asarray(wizard, float).reshape(-1, 2).T
+    if ((grams > 0) & (units > 0)).sum() < 3:
+        meals = np.flatnonzero(carbs > 0)
+        near = np.clip(meals[:, None] + np.arange(-MEAL_BOLUS_MARKS, MEAL_BOLUS_MARKS + 1), -1, len(carbs))
+        grams, units = np.append(carbs, 0)[near].sum(axis=1), np.append(bolus, 0)[near].sum(axis=1)
+    both = (grams > 0) & (units > 0)
+    return _within(_median(grams[both] / units[both]), 1, 100) if both.sum() >= 3 else None
+
+
+def _median(values: np.ndarray) -> float:
+    """Several times quicker than NumPy's on a few values, and the prior is worked out for every forecast."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2

@@ -55,7 +55,7 @@ class Timeline:
         sustained = self.seconds[lasts] + self.span_s[lasts] - self.seconds[firsts] >= _CONSECUTIVE_S - _JITTER_S
         events: list[list[int]] = []
         ongoing = False
-        for first, last, long_enough in zip(firsts, lasts, sustained, strict=True):
+        for first, last, long_enough in zip(firsts.tolist(), lasts.tolist(), sustained, strict=True):
             ongoing = ongoing and self.seconds[first] - self.seconds[first - 1] <= _EVENT_GAP_S
             if not low[first]:
                 ongoing = ongoing and not long_enough
@@ -80,7 +80,7 @@ def find_events(readings: pl.DataFrame, below_mgdl: float = LOW_MGDL) -> pl.Data
     return timeline.rows[firsts].select(
         "subject",
         start="time",
-        end=pl.col("time") + pl.duration(seconds=duration_s),
+        end=pl.col("time") + pl.duration(seconds=pl.lit(duration_s)),
         duration_min=duration_s / 60,
         nadir_mgdl=pl.Series(nadirs, dtype=pl.Float64),
     )

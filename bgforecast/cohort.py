@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import polars as pl
@@ -120,6 +121,10 @@ class Cohort:
 
     def fingerprint(self) -> str:
         """A digest of the tables' content: the same for the same data, wherever and however it was stored."""
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> str:
         digest = hashlib.sha256()
         for table in (self.readings, self.events, self.subjects):
             for part in table.iter_slices(200_000):

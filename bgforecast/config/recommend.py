@@ -1,0 +1,7 @@
+"""The `recommend.*` settings."""
+
+from bgforecast.config.sections import Section
+
+
+class RecommendSettings(Section):
+    pass

@@ -1,0 +1,7 @@
+"""The `tune.*` settings."""
+
+from bgforecast.config.sections import Section
+
+
+class TuneSettings(Section):
+    pass

@@ -1,0 +1,1 @@
+"""Splits, forecast windows, recommendation examples and their LightningDataModules."""

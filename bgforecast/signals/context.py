@@ -1,0 +1,133 @@
+"""Features of the present moment (`inputs.context`), in named groups. NaN means unknown.
+
+Each group maps a grid and the places of present moments in it to named columns, and looks back LOOKBACK marks at most.
+Saved models depend on these definitions: to change one, add a group under a new name.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from bgforecast.errors import unknown
+from bgforecast.signals.absorption import absorb
+from bgforecast.signals.channels import logged
+from bgforecast.signals.grid import DAY, HOUR, STEP_MIN, Grid, trailing_mean, trailing_sum
+
+_HABIT_DAYS = 21
+LOOKBACK = (_HABIT_DAYS + 4) * DAY
+# Grids start this long before their first reading, so that a lag never leaves them.
+LEAD = DAY
+
+Columns = dict[str, np.ndarray]
+
+
+def _clock(grid: Grid, at: np.ndarray) -> Columns:
+    marks = grid.first + at
+    angle = 2 * np.pi * (marks % DAY) / DAY
+    columns = {f"{wave.__name__}{k}": wave(k * angle) for k in (1, 2, 3, 4) for wave in (np.sin, np.cos)}
+    return columns | {"weekend": (marks // DAY + 3) % 7 >= 5}  # day 0 was a Thursday
+
+
+def _trend(grid: Grid, at: np.ndarray) -> Columns:
+    now = grid.filled[at]
+    lags = (75, 90, 105, 120, 150, 180, 240, 300, 360)
+    columns = {f"lag{lag}": grid.filled[at - lag // STEP_MIN] - now for lag in lags}
+    recent = grid.filled[at[:, None] - np.arange(3 * HOUR)]
+    columns |= {"above_min": now - recent.min(axis=1), "below_max": recent.max(axis=1) - now, "log": np.log(now)}
+    bends = np.abs(np.diff(recent, n=2, axis=1))
+    columns |= {"rough30": np.log1p(bends[:, :6].mean(axis=1)), "rough180": np.log1p(bends.mean(axis=1))}
+    for name, marks in (("6h", 6 * HOUR), ("day", DAY), ("week", 7 * DAY)):
+        mean = trailing_mean(grid.glucose, marks)[at]
+        columns[f"mean_{name}"] = mean
+        columns[f"sd_{name}"] = np.sqrt(np.maximum(trailing_mean(grid.glucose**2, marks)[at] - mean**2, 0) + 1)
+    return columns
+
+
+def habit(values: np.ndarray, places: np.ndarray, width: int, doubt: float = 3.0) -> np.ndarray:
+    """The mean around the hour of `places` on earlier days, shrunk to 0 as if `doubt` more days had shown nothing.
+
+    `places` may lie up to half a day past the end of `values`.
+    """
+    smooth = trailing_mean(values, width)
+    earlier = places[..., None] + width // 2 - DAY * np.arange(1, _HABIT_DAYS + 1)
+    days = np.where(earlier >= 0, smooth[np.maximum(earlier, 0)], np.nan)
+    return np.nansum(days, axis=-1) / (np.isfinite(days).sum(axis=-1) + doubt)
+
+
+def _pattern(grid: Grid, at: np.ndarray) -> Columns:
+    """How glucose usually stands and moves at this hour."""
+    glucose = grid.bridged(6)
+    ahead = np.array([-60, 0, 30, 60, 90, 120])
+    usual = habit(glucose - trailing_mean(grid.glucose, 3 * DAY), at[:, None] + ahead // STEP_MIN, width=7)
+    moves = {f"move{minutes}": usual[:, i] - usual[:, 1] for i, minutes in enumerate(ahead) if minutes}
+    return moves | {"level": usual[:, 1]}
+
+
+def _intake(kind: str, curves: tuple[str, ...], grid: Grid, at: np.ndarray) -> Columns:
+    """Recent, absorbed and usual amounts, as multiples of the person's daily total where there is one."""
+    amounts, known = grid.series(kind), logged(grid, kind)
+    daily = DAY * trailing_sum(amounts, 7 * DAY)[at] / np.maximum(trailing_sum(known, 7 * DAY)[at], DAY)
+    share = 1 / np.where(daily > 0, daily, np.nan)
+    total = np.cumsum(amounts)
+    edges = (0, 15, 30, 60, 120, 240, 480)
+    columns = {
+        f"last{end}": np.sqrt(np.maximum(total[at - start // STEP_MIN] - total[at - end // STEP_MIN], 0) * share)
+        for start, end in pairwise(edges)
+    }
+    columns |= {curve: absorb(amounts, curve)[at] * share for curve in curves}
+    usual = habit(np.where(known, amounts, np.nan), at[:, None] + np.array([-HOUR, 6, 18]), width=HOUR + 1)
+    columns |= {f"usual_{name}": usual[:, i] * share for i, name in enumerate(("before", "next", "later"))}
+    columns |= {"daily": np.log1p(daily), "since": _since(grid.count(kind), at)}
+    return {name: np.where(known[at], values, np.nan) for name, values in columns.items()} | {"known": known[at]}
+
+
+def _since(counts: np.ndarray, at: np.ndarray, longest: int = DAY) -> np.ndarray:
+    latest = np.maximum.accumulate(np.where(counts > 0, np.arange(counts.size), -longest))
+    return np.log1p(np.minimum(at - latest[at], longest))
+
+
+def _recent(name: str, spans_min: tuple[int, ...], grid: Grid, at: np.ndarray) -> Columns:
+    return {f"mean{span}": trailing_mean(grid.series(name), span // STEP_MIN)[at] for span in spans_min}
+
+
+def _basal(grid: Grid, at: np.ndarray) -> Columns:
+    basal = grid.series("basal")
+    usual = trailing_mean(basal, 3 * DAY)[at]
+    columns = {name: values / (usual + 0.05) for name, values in _recent("basal", (5, 60, 180), grid, at).items()}
+    return columns | {"usual": usual, "known": ~np.isnan(basal[at])}
+
+
+# Group -> (the events that it needs, its features)
+GROUPS: dict[str, tuple[str | None, Callable[[Grid, np.ndarray], Columns]]] = {
+    "clock": (None, _clock),
+    "trend": (None, _trend),
+    "pattern": (None, _pattern),
+    "bolus": ("bolus", partial(_intake, "bolus", ("iob", "loop"))),
+    "automatic": ("bolus.automatic", partial(_recent, "bolus.automatic", (15, 60, 180))),
+    "carbs": ("carbs", partial(_intake, "carbs", ("cob", "carb-rate"))),
+    "calories": ("calories", partial(_intake, "calories", ("food",))),
+    "basal": ("basal", _basal),
+    "long_acting": ("long_acting", partial(_recent, "long_acting", (360, 1440))),
+    "activity": ("activity", partial(_recent, "activity", (30, 120, 720))),
+    **{
+        kind: (kind, partial(_recent, kind, (5, 120)))
+        for kind in ("sleep_mode", "exercise_mode", "steps", "acceleration", "heart_rate")
+    },
+}
+
+
+def auto_groups(kinds: set[str]) -> list[str]:
+    return [group for group, (needs, _) in GROUPS.items() if needs is None or needs in kinds]
+
+
+def needs_of(group: str) -> str | None:
+    if group not in GROUPS:
+        raise unknown("group in inputs.context", group, GROUPS)
+    return GROUPS[group][0]
+
+
+def context(grid: Grid, at: np.ndarray, groups: list[str]) -> Columns:
+    """Columns named "group.feature" for the present moments at the places `at`, each a real reading."""
+    return {f"{group}.{name}": values for group in groups for name, values in GROUPS[group][1](grid, at).items()}

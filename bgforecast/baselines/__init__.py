@@ -1,0 +1,1 @@
+"""Models that are solved for or grown, not trained by Lightning."""

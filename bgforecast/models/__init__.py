@@ -1,0 +1,1 @@
+"""Trained models: they predict, save, load and export."""

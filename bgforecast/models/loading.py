@@ -1,0 +1,16 @@
+"""Opening a saved model of either kind."""
+
+from pathlib import Path
+
+from bgforecast.errors import InputError
+from bgforecast.models.forecaster import Forecaster
+from bgforecast.models.storage import MANIFEST, damaged, read_model
+
+
+def load(folder: str | Path) -> Forecaster:
+    """The Forecaster or Recommender saved in `folder`. Loading runs no code from its files."""
+    manifest, tensors = read_model(Path(folder))
+    try:
+        return {"forecaster": Forecaster}[manifest["kind"]].restore(manifest, tensors)
+    except (InputError, ValueError, KeyError, TypeError, IndexError, RuntimeError):
+        raise damaged(Path(folder), f"{MANIFEST} does not describe its weights") from None

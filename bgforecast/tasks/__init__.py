@@ -1,0 +1,1 @@
+"""One LightningModule for each task, and the training loop that they share."""

@@ -1,0 +1,57 @@
+"""The `bgforecast` command. Heavy imports stay inside the commands, so that --help is quick."""
+
+import signal
+import sys
+import warnings
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from bgforecast import __version__
+from bgforecast.cli.inspect import inspect
+from bgforecast.cli.predict import predict
+from bgforecast.cli.simulate import simulate
+from bgforecast.cli.train import evaluate, train
+from bgforecast.cli.ui import ui
+from bgforecast.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (inspect, simulate, train, evaluate, predict, ui):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bgforecast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Train, tune and compare blood-glucose forecasters and carb and bolus recommenders.
+
+    Research software, not a medical device.
+    """
+
+
+def main() -> None:
+    """Exit status: 2 for bad input, 1 for a failing disk, 130 when interrupted."""
+    signal.signal(signal.SIGTERM, _interrupt)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    try:
+        app()
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2)
+    except OSError as error:
+        place = f" ({error.filename})" if error.filename else ""
+        typer.echo(f"Error: {error.strerror or error}{place}. Check the disk's space and permissions.", err=True)
+        sys.exit(1)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    """A scheduler's polite kill ends a run as Ctrl-C does."""
+    raise KeyboardInterrupt

@@ -1,0 +1,38 @@
+"""The short table with which a run ends."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bgforecast.units import show_glucose
+
+NOTICE = "Research software, not a medical device. Never dose insulin or treat a low from its output."
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Plain text in right-aligned columns; the first row is the header."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+
+
+def summary(metrics: dict[str, Any], unit: str) -> str:
+    simulated = "SIMULATED data" if metrics["simulated"] else f"{metrics['data']['format']} data"
+    head = f"{metrics['model']} on {simulated}; {metrics['protocol']}"
+    return f"{head}\n{_forecasts(metrics, unit)}"
+
+
+def _forecasts(metrics: dict[str, Any], unit: str) -> str:
+    horizons = metrics["horizons"]
+    shown = [minutes for minutes in ("15", "30", "60", "90", "120") if minutes in horizons] or list(horizons)
+    banded = all(horizons[minutes].get("coverage") is not None for minutes in shown)
+    rows = [
+        ["minutes", f"RMSE {unit}", "persistence", "ratio", "pooled", "MAE", "points", *["90% band covers"] * banded]
+    ]
+    for minutes in shown:
+        scores = horizons[minutes]
+        rmse, persistence, pooled, mae = (
+            show_glucose(scores[name], unit, 2) for name in ("rmse", "persistence_rmse", "rmse_pooled", "mae")
+        )
+        ratio = "–" if scores["rmse_ratio"] is None else f"{scores['rmse_ratio']:.3f}"
+        coverage = [f"{scores['coverage']:.1%}"] if banded else []
+        rows.append([minutes, rmse, persistence, ratio, pooled, mae, f"{scores['n']:,}", *coverage])
+    return table(rows)

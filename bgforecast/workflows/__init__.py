@@ -1,0 +1,1 @@
+"""Whole runs: train, evaluate, tune and study, with their tracking and output."""

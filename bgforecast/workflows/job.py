@@ -1,0 +1,91 @@
+"""What training, tuning and studies need of a task, and the data that they all start from."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import polars as pl
+
+from bgforecast.cohort import Cohort
+from bgforecast.config import Config
+from bgforecast.readers import read
+from bgforecast.simulation import simulate
+from bgforecast.tasks.fitting import Watch
+from bgforecast.workflows.paths import reveal
+
+
+@dataclass(frozen=True)
+class Result:
+    """predictions.parquet and metrics.json."""
+
+    predictions: pl.DataFrame
+    metrics: dict[str, Any]
+
+
+class Job(Protocol):
+    """The module of a task: workflows.forecast or workflows.recommend."""
+
+    def complete(self, config: Config) -> Config:
+        """`config` checked, with every network option spelled out. The other functions take its result."""
+
+    def data_settings(self, config: Config) -> Any:
+        """The settings that `prepare` depends on, as JSON data: runs that agree in them can share its result."""
+
+    def prepare(self, config: Config, cohort: Cohort) -> Any:
+        """The DataModule."""
+
+    def fit(self, config: Config, data: Any, watch: Watch) -> Any:
+        """The trained model, which has a `config` and `save(folder)`. It has not seen the test part."""
+
+    def validation_error(self, model: Any, data: Any) -> float:
+        """What tuning minimises."""
+
+    def predictions(self, model: Any, data: Any) -> pl.DataFrame:
+        """The test rows."""
+
+    def test(self, model: Any, data: Any) -> Result:
+        """The test rows and all their scores."""
+
+    def prepare_again(self, model: Any, cohort: Cohort) -> Any:
+        """The DataModule on which `evaluate` tests a saved model."""
+
+    def headline(self, metrics: dict[str, Any]) -> dict[str, float]:
+        """The scores that MLflow gets. A key "name@30" is `name` at step 30."""
+
+
+def job_for(task: str) -> Job:
+    if task == "forecast":
+        from bgforecast.workflows import forecast
+
+        return forecast
+    from bgforecast.workflows import recommend
+
+    return recommend
+
+
+def load_cohort(config: Config) -> Cohort:
+    if config.data is None:
+        cohort = simulate(**config.simulation.model_dump())
+    else:
+        cohort = read(reveal(config.data), **config.read.model_dump(exclude_defaults=True))
+    return cohort if config.subjects is None else cohort.select(config.subjects)
+
+
+def data_key(config: Config) -> str:
+    """Equal for configs whose prepared data is the same."""
+    source = config.model_dump(mode="json", include={"task", "data", "subjects", "read", "simulation"})
+    return json.dumps([source, job_for(config.task).data_settings(config)], sort_keys=True)
+
+
+def provenance(config: Config, cohort: Cohort, protocol: str, notes: list[str]) -> dict[str, Any]:
+    """The head of metrics.json, which every table and report repeats."""
+    return {
+        "task": config.task,
+        "model": config.model,
+        "unit": "mg/dL",
+        "protocol": protocol,
+        "leaky": bool(config.split.leaks),
+        "simulated": cohort.simulated,
+        "data": {"format": cohort.format, "people": cohort.subjects.height, "fingerprint": cohort.fingerprint()},
+        "warnings": [*cohort.warnings, *notes],
+    }

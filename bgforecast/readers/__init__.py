@@ -8,7 +8,16 @@ if TYPE_CHECKING:
 
 # Each name is a module here with `claims(file) -> bool` and `read(files) -> list[Part]`. The first claim wins.
 FORMATS = (
+    "camp",
+    "d1namo",
+    "ohio",
+    "nightscout",
+    "tidepool",
     "azt1d",
+    "clarity",
+    "carelink",
+    "libreview",
+    "glooko",
     "table",
 )
 

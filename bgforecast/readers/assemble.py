@@ -7,8 +7,9 @@ import polars as pl
 from bgforecast.cohort import Cohort, natural_order
 from bgforecast.readers.checks import check
 from bgforecast.readers.files import File
-from bgforecast.readers.merge import assign_people, merge
+from bgforecast.readers.merge import merge
 from bgforecast.readers.part import Part
+from bgforecast.readers.people import assign_people
 
 # What each counted fact means to the user. A fact that is not here is shown by `inspect --json` alone.
 _SENTENCES = {
@@ -17,6 +18,7 @@ _SENTENCES = {
     "duplicate_carbs": "{} repeated meals were counted once",
     "duplicate_events": "{} other repeated events were counted once",
     "conflicting_readings": "{} times have more than one glucose value",
+    "lower_reading_kept": "{} readings were dropped for a lower one at the same time",
     "impossible_readings": "{} glucose values outside 18 to 1000 mg/dL were dropped",
     "impossible_amounts": "{} events have a negative amount or an impossible duration, which was left unknown",
     "error_codes": "{} sensor status codes were dropped",
@@ -30,8 +32,9 @@ _SENTENCES = {
     "carb_exchanges": "{} exchanges of carbs have no weight; set read.grams_per_exchange",
     "carbs_unconfirmed_g": "{} g of carbs were typed for boluses that were not delivered, and are left out",
     "auto_basal_u": "{} U logged as automatic micro-boluses are counted as basal",
-    "daily_auto_total_u": "{} U of automatic insulin are given only as daily totals, so basal is unknown on those days",
-    "basal_shortfall_u": "{} U of the daily basal totals are not itemised, so basal is unknown on those days",
+    "daily_auto_total_u": "{} U of automatic insulin come only as daily totals, counted from each day's end",
+    "basal_shortfall_u": "{} U of basal are given only in daily totals, counted from each day's end",
+    "uncovered_readings": "{} readings from before the treatments begin are counted but not used",
     "backdated_entries": "{} doses or meals were entered late, and count from when they were entered",
     "basal_decimal_repairs": "{} basal rates had lost their decimal point and were divided by 1000",
     "meals_without_time": "{} meals have no time and were dropped",

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 from bgforecast.readers.part import Part
@@ -47,3 +47,21 @@ def known_stretches(steps: Steps, end: datetime) -> list[Temp]:
 
 def add_basal(part: Part, steps: Steps) -> None:
     part.add_state("basal", [time for time, _ in steps], [rate for _, rate in steps])
+
+
+def without_cracks(temps: Iterable[Temp]) -> list[Temp]:
+    """Segments that follow each other, joined where rounding left up to two minutes between them."""
+    ordered = sorted(temps, key=lambda temp: temp.start)
+    for index, following in enumerate(ordered[1:]):
+        if following.start - ordered[index].end <= timedelta(minutes=2):
+            ordered[index] = ordered[index]._replace(end=following.start)
+    return ordered
+
+
+def from_daily_totals(totals: dict[date, float]) -> list[Temp]:
+    """For days that have only a total: the mean rate of the day before, or unknown. A day's own is not known yet."""
+    day, temps = timedelta(days=1), []
+    for each in totals:
+        start = datetime(each.year, each.month, each.day)
+        temps.append(Temp(start, start + day, totals[each - day] / 24 if each - day in totals else None))
+    return temps

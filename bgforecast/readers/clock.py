@@ -132,3 +132,12 @@ def _is_spring_night(moment: datetime) -> bool:
     """Whether summer time starts within the hour in North America, Europe, Australia or New Zealand."""
     days = {3: (*range(8, 15), *range(25, 32)), 9: range(24, 31), 10: range(1, 8)}.get(moment.month, ())
     return moment.weekday() == 6 and moment.day in days and moment.hour <= 2 and moment.minute >= 42
+
+
+def steady(offsets: pl.DataFrame) -> pl.DataFrame:
+    """Offsets without the brief flickers that come from two devices set to different zones."""
+    rows = offsets.select("time", pl.col("offset").cast(pl.Int64, strict=False))
+    rows = rows.filter(pl.col("offset").abs() <= 14 * 60).sort("time", maintain_order=True)
+    run = pl.col("offset").rle_id()
+    length = (pl.col("time").max() - pl.col("time").min()).over(run)
+    return rows.filter((length >= timedelta(minutes=30)) | (run == 0) | (run == run.max()))

@@ -38,6 +38,7 @@ class Part:
     format: str
     file: File
     subject: str | None = None  # None: the source has no id that is safe to show
+    named_by_file: bool = False  # the id is a file's name, and so may be the person's
     logs: set[str] = field(default_factory=set)  # kinds of event for which none in the file means none logged
     owner: frozenset[str] = frozenset()  # words of the person's name; only ever compared, to tell whose file it is
     zone_unknown: bool = False  # times are UTC, for want of a zone

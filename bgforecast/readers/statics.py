@@ -52,4 +52,8 @@ def read_statics(file: File) -> pl.DataFrame:
     repeated = statics.filter(~pl.col("subject").is_first_distinct())
     if repeated.height:
         raise file.error("lists a subject again with other values. Keep one row a person.", repeated["row"][0])
+    if file.name.stem.lower() == "participants" and {"weight", "height"} <= columns.keys():
+        metres = pl.when(pl.col("height") > 3).then(pl.col("height") / 100).when(pl.col("height") > 0).then("height")
+        bmi = (pl.col("weight") / metres**2).round(2)
+        statics = statics.with_columns(bmi=pl.col("bmi").fill_null(bmi) if "bmi" in columns else bmi)
     return statics.drop("row")

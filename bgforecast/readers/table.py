@@ -90,7 +90,7 @@ def _read_table(table: Table) -> list[Part]:
     subject = table.find("subject") if "subject" in table.header else table.find(SUBJECT)
     if subject is not None and table.rows.height > 20 and table.raw(subject).n_unique() == table.rows.height:
         subject = None  # an id that never repeats numbers the rows
-    _check_shape(table, {time, date, subject, *columns.values()})
+    check_shape(table, {time, date, subject, *columns.values()})
     times = table.take_times(time, date)
     if time is not None and table.header[time].endswith("_utc"):
         times = times.with_columns(pl.col("offset").fill_null(0))
@@ -121,7 +121,7 @@ def _find_columns(table: Table) -> dict[str, int]:
     return columns
 
 
-def _check_shape(table: Table, used: set[int | None]) -> None:
+def check_shape(table: Table, used: set[int | None]) -> None:
     titled = [index for index, title in enumerate(table.header) if title]
     if unused := [str(index + 1) for index in titled if index not in used]:
         table.file.warn(f"columns with no known meaning were left out (number {', '.join(unused[:20])}).")

@@ -1,7 +1,7 @@
 """What one unit of insulin or one gram of carbs does to one person's glucose, and what to expect before any fit.
 
-Both act along gamma-shaped curves after a short delay, while the body clears any change in glucose at a constant
-relative rate. An effect is held at its greatest value once it gets there, so it never shrinks with time.
+Both act along gamma-shaped curves, while the body clears any change in glucose at a constant relative rate.
+An effect is held at its greatest value once it gets there, so it never shrinks with time.
 `response_fit` moves these curves with data.
 """
 
@@ -46,7 +46,7 @@ class Timing:
 
     insulin_peak_min: float = 85.0
     carb_peak_min: float = 35.0
-    carb_delay_min: float = 10.0
+    carb_spread_min: float = 20.0  # a meal leaves the stomach evenly over this time
     slow_carb_share: float = 0.3  # absorbed three times more slowly
     clearance_per_h: float = 0.1
 
@@ -82,18 +82,17 @@ class Response(Timing):
     def insulin_effect(self, minutes: ArrayLike) -> np.ndarray:
         """mg/dL per U so long after a bolus: 0 until it is taken, then falling to −sensitivity within 12 hours."""
         size = self.sensitivity if self.supports_insulin else 0.0
-        return 0.0 - size * self._share(insulin_absorbed(self.insulin_peak_min), minutes)
+        return 0.0 - size * _share(insulin_fall(insulin_absorbed(self.insulin_peak_min), self.clearance_per_h), minutes)
 
     def carb_effect(self, minutes: ArrayLike) -> np.ndarray:
         """mg/dL per g so long after a meal: 0 until it is eaten, then rising to carb_rise within 12 hours."""
         size = self.carb_rise if self.supports_carbs else 0.0
-        return size * self._share(
-            carbs_absorbed(self.carb_peak_min, self.carb_delay_min, self.slow_carb_share), minutes
-        )
+        absorbed = carbs_absorbed(self.carb_peak_min, self.carb_spread_min, self.slow_carb_share)
+        return size * _share(greatest_so_far(absorbed, self.clearance_per_h), minutes)
 
-    def _share(self, absorbed: np.ndarray, minutes: ArrayLike) -> np.ndarray:
-        curve = np.maximum.accumulate(after_clearance(absorbed, self.clearance_per_h))
-        return np.interp(np.asarray(minutes, float), CURVE_MIN, curve / curve[-1])
+
+def _share(curve: np.ndarray, minutes: ArrayLike) -> np.ndarray:
+    return np.interp(np.asarray(minutes, float), CURVE_MIN, curve / curve[-1])
 
 
 def insulin_absorbed(peak_min: float) -> np.ndarray:
@@ -102,18 +101,33 @@ def insulin_absorbed(peak_min: float) -> np.ndarray:
     return 1 - np.exp(-x) * (1 + x + x**2 / 2)
 
 
-def carbs_absorbed(peak_min: float, delay_min: float, slow_share: float) -> np.ndarray:
+def carbs_absorbed(peak_min: float, spread_min: float, slow_share: float) -> np.ndarray:
     """The share of a meal that has reached the blood at each of CURVE_MIN."""
-    x = np.maximum(CURVE_MIN - _within(delay_min, 0, 120), 0) / _within(peak_min, 5, 600)
-    quick, slow = (1 - np.exp(-y) * (1 + y) for y in (x, x / _SLOW_CARB_FACTOR))
+    spread_min = _within(spread_min, 1, 300)
+    peaks_min = _within(peak_min, 5, 600) * np.array([[1], [_SLOW_CARB_FACTOR]])
+    # The mean over the spread of 1 − (1 + x)·exp(−x), from its integral.
+    x = np.maximum([CURVE_MIN / peaks_min, (CURVE_MIN - spread_min) / peaks_min], 0)
+    since_first, since_last = x - 2 + (2 + x) * np.exp(-x)
+    quick, slow = (since_first - since_last) * peaks_min / spread_min
     return quick + _within(slow_share, 0, 1) * (slow - quick)
 
 
-def after_clearance(absorbed: np.ndarray, clearance_per_h: float) -> np.ndarray:
-    """What is left at each of CURVE_MIN (the last axis) of all that was absorbed until then."""
+def greatest_so_far(absorbed: np.ndarray, clearance_per_h: float) -> np.ndarray:
+    """The most that was absorbed and not yet cleared, up to each of CURVE_MIN (the last axis)."""
     rate = _within(clearance_per_h, 0, 5) / 60
     steps = np.maximum(np.diff(absorbed, prepend=0), 0)
-    return np.exp(-rate * CURVE_MIN) * np.cumsum(steps * np.exp(rate * (CURVE_MIN - MARK_MIN / 2)), axis=-1)
+    left = np.exp(-rate * CURVE_MIN) * np.cumsum(steps * np.exp(rate * (CURVE_MIN - MARK_MIN / 2)), axis=-1)
+    return np.maximum.accumulate(left, axis=-1)
+
+
+def insulin_fall(absorbed: np.ndarray, clearance_per_h: float) -> np.ndarray:
+    """The fall at each of CURVE_MIN (the last axis), with no credit for clearance after the first two hours.
+
+    Records say little about later hours, and understating a bolus's full effect is the dangerous mistake.
+    """
+    steps = np.maximum(np.diff(absorbed, prepend=0), 0)
+    early = CURVE_MIN <= 120
+    return greatest_so_far(np.cumsum(steps * early, axis=-1), clearance_per_h) + np.cumsum(steps * ~early, axis=-1)
 
 
 def _within(value: float, low: float, high: float) -> float:
@@ -165,7 +179,10 @@ def _daily_dose(records: Records, bolus: np.ndarray, weight_kg: float | None) ->
     # Less than an hour of rates could be a temporary one.
     pump_u = 24 * float(known.mean()) if len(known) >= 60 // MARK_MIN else 0.0
     long_acting = amounts(records.long_acting)
-    basal_u, bolus_u = pump_u + (_usual_day(long_acting) or long_acting.sum()), _usual_day(bolus)
+    # The grid may begin long before the records do, and part of a day must not pass for a whole one.
+    started = np.isfinite(records.glucose) | (bolus > 0) | (long_acting > 0)
+    first = started.argmax() if started.any() else 0
+    basal_u, bolus_u = pump_u + (_usual_day(long_acting[first:]) or long_acting.sum()), _usual_day(bolus[first:])
     if basal_u and bolus_u:
         return basal_u + bolus_u
     if basal_u or bolus_u:

@@ -12,25 +12,24 @@ from bgforecast.signals.response import (
     Records,
     Response,
     Timing,
-    after_clearance,
     amounts,
     carbs_absorbed,
+    greatest_so_far,
     insulin_absorbed,
+    insulin_fall,
 )
 
 # The candidates, whose ends are the bounds of the fit. Tables over them have the axes in this order.
-INSULIN_FACTORS = np.geomspace(1 / 3, 2.5, 15)  # times the prior's sensitivity
-CLEARANCES_PER_H = np.array([0.0, 0.1, 0.2, 0.35, 0.6])
-INSULIN_PEAKS_MIN = np.geomspace(35, 220, 11)
-CARB_SHAPES = np.array(list(product(np.geomspace(15, 90, 7), (0, 10, 20), (0, 0.3, 0.6))))  # peak, delay, slow share
+INSULIN_FACTORS = np.geomspace(0.4, 2.5, 19)  # times the prior's sensitivity
+CLEARANCES_PER_H = np.array([0.0, 0.1, 0.2])  # beyond this, it is mostly treatment that the log does not show
+INSULIN_PEAKS_MIN = np.geomspace(35, 165, 15)
+CARB_SHAPES = np.array(list(product(np.geomspace(12, 80, 8), (5, 25, 70, 140), (0, 0.3, 0.6))))  # as in carbs_absorbed
 
 INSULIN_CURVES = np.array([insulin_absorbed(peak_min) for peak_min in INSULIN_PEAKS_MIN])
 CARB_CURVES = np.array([carbs_absorbed(*shape) for shape in CARB_SHAPES])
-# (clearances, curves): the greatest effect of a curve whose total is 1.
-_INSULIN_HEIGHT, _CARB_HEIGHT = (
-    np.array([after_clearance(curves, rate).max(axis=1) for rate in CLEARANCES_PER_H])
-    for curves in (INSULIN_CURVES, CARB_CURVES)
-)
+# (clearances, curves): the full effect of a curve whose total is 1.
+_INSULIN_HEIGHT = np.array([insulin_fall(INSULIN_CURVES, rate)[:, -1] for rate in CLEARANCES_PER_H])
+_CARB_HEIGHT = np.array([greatest_so_far(CARB_CURVES, rate)[:, -1] for rate in CLEARANCES_PER_H])
 
 _STRIDE = 3  # marks in a step: 15 minutes suits every sensor
 _NOISE_LAGS = 4
@@ -40,6 +39,8 @@ _BALANCE_SD, _BALANCE_BOUND = 0.3, 2.5
 _STUDENT_DEGREES = 5
 # No curve is exactly right and errors are not independent, so each step counts for less than a whole observation.
 _TRUST = 0.5
+# Miscounted and unlogged meals flatten both slopes. Records show about this share of an effect, in simulations.
+_VISIBLE_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ def weigh(records: Records, prior: Response, log_prior: np.ndarray) -> Evidence 
     if not (enough and prior.supports_insulin and prior.supports_carbs and np.isfinite(records.glucose).any()):
         return None
     glucose = _bridged(records.glucose)
+    if np.isfinite(glucose).sum() < _MIN_STEPS * _STRIDE:
+        return None
     columns, meal_activity = _columns(records, glucose, bolus, carbs, prior)
     rows = np.flatnonzero(np.convolve(np.isnan(columns[:, 0]), np.ones(_NOISE_LAGS + 1))[: len(columns)] == 0)
     rows = rows[rows >= _NOISE_LAGS]
@@ -93,7 +96,7 @@ def _columns(
     """(steps, columns): change in glucose, its level, each insulin curve, each carb curve, then other causes."""
     level, usual = glucose[::_STRIDE], Timing()
     usual_insulin = insulin_absorbed(usual.insulin_peak_min)[None]
-    usual_meal = carbs_absorbed(usual.carb_peak_min, usual.carb_delay_min, usual.slow_carb_share)[None]
+    usual_meal = carbs_absorbed(usual.carb_peak_min, usual.carb_spread_min, usual.slow_carb_share)[None]
     # A bolus far from any meal, and larger than the glucose calls for, is probably for food that was not logged.
     alone = np.convolve(carbs, np.ones(2 * MEAL_BOLUS_MARKS + 1), "same") == 0
     needed_u = np.nan_to_num(np.maximum(glucose - 110, 0)) / prior.sensitivity
@@ -101,7 +104,9 @@ def _columns(
     # Basal rates get their own coefficient: a closed loop sets them from the glucose, and may report them late.
     known = np.isfinite(records.basal)
     extra_basal = np.where(known, records.basal - records.basal[known].mean(), 0) if known.any() else 0 * bolus
-    angle = 2 * np.pi * records.minute_of_day[_STRIDE::_STRIDE, None] / (24 * 60) * np.arange(1, 3)
+    # Insulin does more at high glucose, where corrections are given. This column leaves the effect at the usual level.
+    above_usual = np.nan_to_num(level[:-1] - np.nanmean(glucose))
+    angle = 2 * np.pi * np.nan_to_num(records.minute_of_day[_STRIDE::_STRIDE, None]) / (24 * 60) * np.arange(1, 3)
     meal_activity = _acting(carbs, usual_meal)[:, 0]
     columns = [
         np.diff(level),
@@ -110,6 +115,7 @@ def _columns(
         _acting(carbs, CARB_CURVES),
         _acting(unexplained_u, usual_meal),
         _acting(extra_basal, usual_insulin),
+        _acting(bolus, usual_insulin)[:, 0] * above_usual,
         np.sin(angle),
         np.cos(angle),
         np.ones(len(angle)),
@@ -127,7 +133,7 @@ def _score(gram: np.ndarray, prior: Response, log_prior: np.ndarray) -> tuple[Ev
 
     # The error of a step is: change + leak · level + fall · insulin − rise · carbs.
     leak = -np.expm1(-CLEARANCES_PER_H * _STRIDE * MARK_MIN / 60)[:, None, None]
-    fall = prior.sensitivity * INSULIN_FACTORS[:, None, None, None] / _INSULIN_HEIGHT[:, :, None]
+    fall = _VISIBLE_SHARE * prior.sensitivity * INSULIN_FACTORS[:, None, None, None] / _INSULIN_HEIGHT[:, :, None]
     squares = gram[0, 0] + 2 * leak * gram[0, 1] + leak**2 * gram[1, 1]
     squares = squares + 2 * fall * (gram[0, insulin] + leak * gram[1, insulin]) + fall**2 * gram[insulin, insulin]
     overlap = gram[0, carb] + leak * gram[1, carb] + fall * gram[insulin, carb]
@@ -142,7 +148,8 @@ def _score(gram: np.ndarray, prior: Response, log_prior: np.ndarray) -> tuple[Ev
     factor, clearance, peak, shape = best = np.unravel_index(np.argmax(log_likelihood + log_prior), rise.shape)
     mix = np.zeros(own)
     mix[[0, 1, insulin[peak, 0], carb[shape]]] = 1, leak[clearance, 0, 0], fall[factor, clearance, peak, 0], -rise[best]
-    return Evidence(log_likelihood - log_likelihood.max(), rise * _CARB_HEIGHT[:, None]), np.r_[mix, -others @ mix]
+    carb_rise = rise * _CARB_HEIGHT[:, None] / _VISIBLE_SHARE
+    return Evidence(log_likelihood - log_likelihood.max(), carb_rise), np.r_[mix, -others @ mix]
 
 
 def _noise_model(errors: np.ndarray, weights: np.ndarray, spread_terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

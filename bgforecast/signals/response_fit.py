@@ -6,7 +6,8 @@ insulin does little. Here each step is judged only by its news: what an autoregr
 trend that the person saw, could not foresee. Heavy-tailed weights discount unlogged meals, and a lone bolus that the
 glucose does not call for is taken to cover one. Every candidate on a bounded grid is scored, under priors that centre
 on the rules of thumb, tie the carb effect to sensitivity over carb ratio, and are pooled across the cohort. The
-result is the posterior mean.
+result is the posterior mean, raised by a tenth for what errors in the log hide. Sensitivity stays within 0.4 to 2.5
+times the prior's, and insulin's peak within 35 to 165 minutes.
 """
 
 from collections.abc import Mapping
@@ -29,7 +30,7 @@ _AXES = (
     np.log(INSULIN_FACTORS)[:, None, None, None],
     np.log(INSULIN_PEAKS_MIN)[:, None],
     np.log(CARB_SHAPES[:, 0]),
-    CARB_SHAPES[:, 1],
+    np.log(CARB_SHAPES[:, 1]),
     CARB_SHAPES[:, 2],
     CLEARANCES_PER_H[:, None, None],
 )
@@ -39,13 +40,13 @@ _CENTRE = np.array(
         0,
         np.log(_USUAL.insulin_peak_min),
         np.log(_USUAL.carb_peak_min),
-        _USUAL.carb_delay_min,
+        np.log(_USUAL.carb_spread_min),
         _USUAL.slow_carb_share,
         _USUAL.clearance_per_h,
     ]
 )
-_PERSON_SD = np.array([0.25, 0.2, 0.3, 7, 0.25, 0.12])  # between the people of a cohort
-_COHORT_SD = np.array([0.2, 0.35, 0.3, 7, 0.25, 0.12])  # between cohorts
+_PERSON_SD = np.array([0.25, 0.2, 0.3, 0.7, 0.25, 0.12])  # between the people of a cohort
+_COHORT_SD = np.array([0.2, 0.35, 0.3, 0.7, 0.25, 0.12])  # between cohorts
 _POOLING_ROUNDS = 12
 _MODEL_ERROR = 0.3  # what no amount of records removes
 
@@ -102,13 +103,13 @@ def _cohort_centre(evidence: list[Evidence]) -> np.ndarray:
 
 def _response(evidence: Evidence, log_prior: np.ndarray, prior: Response) -> Response:
     posterior = _posterior(evidence, log_prior)
-    log_factor, log_insulin_peak, log_carb_peak, delay_min, slow_share, clearance = _means(posterior).tolist()
+    log_factor, log_insulin_peak, log_carb_peak, log_spread, slow_share, clearance = _means(posterior).tolist()
     log_rise = np.log(evidence.carb_rise)
     mean_log_rise = (posterior * log_rise).sum()
     return Response(
         insulin_peak_min=float(np.exp(log_insulin_peak)),
         carb_peak_min=float(np.exp(log_carb_peak)),
-        carb_delay_min=delay_min,
+        carb_spread_min=float(np.exp(log_spread)),
         slow_carb_share=slow_share,
         clearance_per_h=clearance,
         sensitivity=prior.sensitivity * float(np.exp(log_factor)),

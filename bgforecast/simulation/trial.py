@@ -78,13 +78,10 @@ class Trial:
         plan = [np.asarray(value, float) for value in (bolus_u, bolus_min, carbs_g, carbs_min)]
         if not all(np.isfinite(value).all() and (value >= 0).all() for value in plan):
             raise InputError("A branch's amounts and minutes ahead must be numbers, zero or more.")
+        who, now = self._positions(subjects), self._steps(times)
         try:
-            who, now, units, units_min, grams, grams_min = np.broadcast_arrays(
-                self._positions(subjects), self._steps(times), *plan
-            )
-        except ValueError as error:
-            if isinstance(error, InputError):
-                raise
+            who, now, units, units_min, grams, grams_min = np.broadcast_arrays(who, now, *plan)
+        except ValueError:
             raise InputError("Give each of subjects, times, amounts and minutes once, or once per branch.") from None
         history, columns = self.history, int(horizon_min) // STEP_MIN + 1
         basal_u = np.stack([own.basal for own in self.habits], axis=1) / STEPS_PER_HOUR

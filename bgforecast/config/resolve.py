@@ -92,7 +92,7 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
             for name in reversed(inner):
                 value = {name: value}
             both = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
-            merged[key] = {**merged[key], **value} if both else value
+            merged[key] = merge(merged[key], value) if both else value
     return merged
 
 

@@ -111,8 +111,8 @@ def validation_error(model: Forecaster, data: ForecastDataModule) -> float:
     return float(np.nanmean(table.group_by("who").mean().sort("who").drop("who").to_numpy() ** 0.5))
 
 
-def predictions(model: Forecaster, data: ForecastDataModule) -> pl.DataFrame:
-    windows = data.windows("test")
+def predictions(model: Forecaster, data: ForecastDataModule, part: str = "test") -> pl.DataFrame:
+    windows = data.windows(part)
     return _table(model, windows, model.forecast(windows))
 
 

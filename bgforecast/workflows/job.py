@@ -40,8 +40,8 @@ class Job(Protocol):
     def validation_error(self, model: Any, data: Any) -> float:
         """What tuning minimises."""
 
-    def predictions(self, model: Any, data: Any) -> pl.DataFrame:
-        """The test rows."""
+    def predictions(self, model: Any, data: Any, part: str = "test") -> pl.DataFrame:
+        """The rows of the "test" or the "validation" part."""
 
     def test(self, model: Any, data: Any) -> Result:
         """The test rows and all their scores."""

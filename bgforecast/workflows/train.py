@@ -71,7 +71,10 @@ def evaluate(model_dir: str | Path, config: Config) -> Result:
 
 def open_cohort(config: Config, run: Run) -> Cohort:
     """Read the data, and tell the user and the run what it is."""
-    cohort = load_cohort(config)
+    return announce(load_cohort(config), run)
+
+
+def announce(cohort: Cohort, run: Run) -> Cohort:
     run.log(
         tags={"data_fingerprint": cohort.fingerprint(), "data_format": cohort.format, "simulated": cohort.simulated}
     )

@@ -29,7 +29,9 @@ _HOMES = {
     "readers": ("read",),
     "simulation": ("simulate",),
     "tasks.forecast": ("ForecastTask",),
+    "workflows.studies.run": ("study",),
     "workflows.train": ("evaluate", "train"),
+    "workflows.tuning.run": ("tune",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

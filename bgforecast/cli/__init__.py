@@ -13,11 +13,12 @@ from bgforecast.cli.inspect import inspect
 from bgforecast.cli.predict import predict
 from bgforecast.cli.simulate import simulate
 from bgforecast.cli.train import evaluate, train
+from bgforecast.cli.tune import study, tune
 from bgforecast.cli.ui import ui
 from bgforecast.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (inspect, simulate, train, evaluate, predict, ui):
+for command in (inspect, simulate, train, tune, study, evaluate, predict, ui):
     app.command()(command)
 
 

@@ -1,0 +1,149 @@
+"""A study file: a matrix of settings, and the tables that compare its parts. docs/studies.md describes it."""
+
+# ruff: noqa: RUF012 (pydantic copies defaults)
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PositiveInt, field_validator
+
+from bgforecast.config.resolve import merge, parse_overrides, read_yaml, validate
+from bgforecast.config.sections import Minutes, Section, Seed
+from bgforecast.errors import InputError, unknown
+from bgforecast.units import unit_name
+
+Settings = dict[str, Any]
+# Factor -> a level, a list of levels, "all", or "best" (chosen on validation data). A key with a dot is a setting
+# with its values, and "label" names the result, as in "{network}+".
+Choice = dict[str, Any]
+
+
+class Score(Section):
+    """`score.*`: how a cell's predictions become a number. These settings never cause a fit."""
+
+    metric: Literal["rmse", "mae", "mape", "r2"] = "rmse"
+    # With several, the mean of the score at each. Left out: all points together.
+    horizon_min: Minutes | Annotated[list[Minutes], Field(min_length=1)] | None = None
+    night: bool = False
+    part: Literal["test", "validation"] = "test"
+    # `best`: for each person, the seed with the least MAE on their validation part.
+    seeds: Literal["mean", "best"] = "mean"
+
+
+class Table(Section):
+    """Each column scores its rows on the points that they all have."""
+
+    title: str
+    note: str = ""
+    where: Choice = {}
+    rows: Annotated[list[Choice], Field(min_length=1)]
+    columns: list[Choice] = [{}]
+    # Paired differences: every row against each of `against`, and each key of `pairs` against its value.
+    against: list[str] = []
+    pairs: dict[str, str] = {}
+    tests: list[Literal["t-test", "anova", "friedman"]] = []
+    same_points: bool = True
+    by_person: bool = False
+    parkes: list[str] = []
+    # Row -> the paper's figure in each column, in `paper.unit`.
+    published: dict[str, list[float | None]] = {}
+
+    @field_validator("rows", "columns", mode="before")
+    @classmethod
+    def _listed(cls, choices: Any) -> Any:
+        return [choices] if isinstance(choices, Mapping) else choices
+
+
+class Paper(Section):
+    citation: str
+    data: str
+    unit: str = "mg/dL"
+    # The ids that the paper kept. They are used if the data has them all and `subjects` is not set.
+    people: list[str] = []
+
+    _spell_unit = field_validator("unit")(unit_name)
+
+
+class Quick(Section):
+    """What `quick=true` changes. `settings` win over the matrix's own."""
+
+    seeds: PositiveInt | Annotated[list[Seed], Field(min_length=1)] | None = None
+    settings: Settings = {}
+    matrix: dict[str, dict[str, Settings]] = {}
+    only: dict[str, list[str]] = {}
+
+
+class Study(Section):
+    title: str = "Study"
+    note: str = ""
+    paper: Paper | None = None
+    # Without data, people are simulated in this layout.
+    layout: Literal["table", "ohio", "d1namo", "camp"] = "table"
+    seeds: PositiveInt | Annotated[list[Seed], Field(min_length=1)] = 1
+    split_by_seed: bool = False
+    people: Literal["together", "each"] = "together"
+    settings: Settings = {}
+    # Factor -> level -> settings. A list of values makes the factor a setting of that name.
+    matrix: dict[str, dict[str, Settings]]
+    tables: list[Table] = []
+    quick: Quick = Quick()
+    # From the command line: whether to be quick, and settings that win over all others.
+    is_quick: bool = False
+    overrides: Settings = {}
+
+    @field_validator("matrix", mode="before")
+    @classmethod
+    def _levels(cls, matrix: Any) -> Any:
+        if not isinstance(matrix, Mapping) or not matrix:
+            raise ValueError("give at least one factor, as in `model: [linear, lstm]`")
+        return {factor: levels_of(factor, levels) for factor, levels in matrix.items()}
+
+    @property
+    def seed_list(self) -> list[int]:
+        seeds = self.quick.seeds if self.is_quick and self.quick.seeds else self.seeds
+        return list(range(seeds)) if isinstance(seeds, int) else list(dict.fromkeys(seeds))
+
+
+def levels_of(factor: str, levels: Any) -> dict[str, Settings]:
+    if isinstance(levels, list) and levels:
+        return {_level_name(factor, value): {factor: value} for value in levels}
+    if isinstance(levels, Mapping) and levels:
+        return {str(name): settings or {} for name, settings in levels.items()}
+    raise ValueError(f"'{factor}' needs a list of values, or named levels with their settings")
+
+
+def _level_name(factor: str, value: Any) -> str:
+    if factor == "score.metric":
+        return "R²" if value == "r2" else str(value).upper()
+    if factor == "score.horizon_min":
+        return f"{value} min"
+    if factor in ("data", "training.init_from"):
+        raise ValueError(f"name the levels of '{factor}': a path cannot be shown in a report")
+    return value if isinstance(value, str) else f"{factor.rpartition('.')[2]}={value}"
+
+
+def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
+    """`quick`, `seeds`, `people` and the like change the study; any other override is a setting of every cell."""
+    content = read_yaml(file)
+    if "matrix" not in content:
+        raise InputError(
+            f"{file} is not a study: it has no `matrix`. Give one such as experiments/mohebbi.yaml; a file of plain "
+            "settings is for `train` or `tune`."
+        )
+    given = merge(*(parse_overrides([each]) if isinstance(each, str) else each for each in overrides))
+    quick = given.pop("quick", False)
+    if not isinstance(quick, bool):
+        raise InputError("Write quick=true or quick=false.")
+    if "seed" in given:
+        given.setdefault("seeds", [given.pop("seed")])
+    own = {name: given.pop(name) for name in ("seeds", "people", "layout", "split_by_seed", "title") if name in given}
+    study = validate(Study, content | own | {"is_quick": quick, "overrides": given})
+    if "seeds" in own:
+        study = study.model_copy(update={"quick": study.quick.model_copy(update={"seeds": None})})
+    for factor, levels in [*study.quick.matrix.items(), *study.quick.only.items()]:
+        if factor not in study.matrix:
+            raise unknown("factor in quick", factor, study.matrix)
+        for level in set(levels) - set(study.matrix[factor]):
+            raise unknown(f"level of '{factor}' in quick", level, study.matrix[factor])
+    return study

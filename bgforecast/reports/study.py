@@ -1,0 +1,253 @@
+"""A study as one page, and as text, from its metrics.json."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bgforecast.cohort import natural_order
+from bgforecast.reports import terminal
+from bgforecast.reports.figures import box_plot, box_plot_height, error_grid, new_figure, short
+from bgforecast.reports.numbers import MISSING, count, number, percent
+from bgforecast.reports.page import (
+    Banner,
+    Block,
+    Bullets,
+    Chart,
+    Section,
+    Table,
+    banners,
+    closing_sections,
+    write_page,
+)
+from bgforecast.units import mgdl_per
+
+Data = Mapping[str, Any]
+
+_METRICS = {"rmse": "RMSE", "mae": "MAE", "mape": "MAPE", "r2": "R²"}
+_PANELS = 3
+_WIDEST = 6
+_METHOD = (
+    "A person's score is the mean over seeds; tables give the mean ± standard error over people. Differences are "
+    "paired by person, with a 95% bootstrap interval over people, and * where it leaves out zero. Nothing is "
+    "corrected for the number of comparisons."
+)
+
+
+def write_study_report(path: Path, study: Data, grids: Sequence[Mapping[str, pl.DataFrame]], unit: str) -> None:
+    """`grids` holds, for each table, the points of its Parkes grids by title."""
+    data, paper = study["data"], study["paper"]
+    about: list[Block] = [
+        f"{count(data['people'], 'person', 'people')} ({data['format']} data, fingerprint {data['fingerprint']}), "
+        f"{count(len(study['seeds']), 'seed')}, {count(len(study['cells']), 'fit')}. {_METHOD}",
+        *filter(None, [study["note"]]),
+    ]
+    if paper:
+        about.append(f"Rows marked “paper” come from OTHER DATA: {paper['data']}. Source: {paper['citation']}.")
+    top = banners({"simulated": study["simulated"]})
+    if study["leaky"]:
+        text = "Scores marked LEAKY are better than any user would get, and cannot be compared with honest ones."
+        top.append(Banner("Leaky protocol", text))
+    if study["quick"]:
+        top.append(Banner("Quick setting", "Fewer seeds and shorter training than the full study.", grave=False))
+    failures = [f"{failure['cell']}: {failure['cause']}" for failure in study["failures"]]
+    if failures:
+        top.append(Banner("Incomplete", f"{count(len(failures), 'fit')} failed. Scores that lack one are marked †."))
+    sections = [
+        Section("About", about),
+        *(
+            Section(table["title"], list(_blocks(table, points, unit)))
+            for table, points in zip(study["tables"], grids, strict=True)
+        ),
+        Section("Failed fits", [Bullets(failures)] if failures else []),
+        *closing_sections(study["warnings"], study["settings"]),
+    ]
+    write_page(path, study["title"], top, sections)
+
+
+def study_text(study: Data, unit: str) -> str:
+    source = "SIMULATED data" if study["simulated"] else f"{study['data']['format']} data"
+    parts = [f"{study['title']}{' (quick)' * study['quick']} on {source}; mean ± standard error over people"]
+    for table in study["tables"]:
+        lines = [table["title"], *_protocols(table), terminal.table(_scores(table["rows"], table["columns"], unit))]
+        parts.append("\n".join([*lines, *_test_lines(table)]))
+    return "\n\n".join([*parts, *[terminal.NOTICE] * ("recommend" in study["tasks"])])
+
+
+def _blocks(table: Data, grids: Mapping[str, pl.DataFrame], unit: str) -> Iterator[Block]:
+    rows, columns = table["rows"], table["columns"]
+    yield from filter(None, [table["note"]])
+    points = "Each column scores its rows on the same points." if table["same_points"] else "Rows differ in points."
+    for some in _split(columns, _WIDEST):
+        header, *body = _scores(rows, some, unit, published=True)
+        yield Table(header, body, " ".join([*_protocols(table), points]))
+    for some in _split(columns, 4):
+        yield from _differences(some, unit, "t-test" in table["tests"])
+    if lines := _test_lines(table):
+        yield Bullets(lines)
+    for some in _split(columns, _PANELS):
+        yield _boxes(rows, some, unit)
+    for column in columns:
+        yield from [_people(column, unit)] if table["by_person"] else []
+    yield from _grids(columns, grids, unit)
+    yield _details(columns, unit)
+
+
+def _split(items: Sequence[Any], most: int) -> list[Sequence[Any]]:
+    """In groups of about equal size."""
+    size = -(-len(items) // -(-len(items) // most)) if items else 1
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def _show(value: float | None, column: Data, unit: str, signed: bool = False) -> str:
+    factor = _factor(column, unit)
+    digits = 3 if factor > 1 or column["quantity"] in ("U", "") else 2
+    return number(None if value is None else value / factor, digits, signed)
+
+
+def _factor(column: Data, unit: str) -> float:
+    return mgdl_per(unit) if column["quantity"] == "mg/dL" else 1.0
+
+
+def _heading(column: Data, unit: str) -> str:
+    metric, label = _METRICS[column["metric"]], column["label"]
+    quantity = unit if column["quantity"] == "mg/dL" else column["quantity"]
+    name = label if metric in label else ", ".join(filter(None, (label, metric)))
+    leaky = all(entry["leaky"] for entry in column["entries"].values())
+    return f"{'LEAKY: ' * leaky}{name}{f' ({quantity})' if quantity else ''}"
+
+
+def _leak(column: Data, *rows: str) -> str:
+    """The mark for a score whose column's heading does not already carry it."""
+    entries = column["entries"]
+    return " LEAKY" * (any(entries[row]["leaky"] for row in rows) and not all(e["leaky"] for e in entries.values()))
+
+
+def _protocols(table: Data) -> list[str]:
+    used = {
+        f"{'Validation' if column['part'] == 'validation' else 'Test'} scores; {entry['protocol']}.": None
+        for column in table["columns"]
+        for entry in column["entries"].values()
+    }
+    return list(used)
+
+
+def _scores(rows: Sequence[str], columns: Sequence[Data], unit: str, published: bool = False) -> list[list[str]]:
+    lines = [["", *(_heading(column, unit) for column in columns)]]
+    for row in rows:
+        lines.append([row, *(_score(column, row, unit) for column in columns)])
+        figures = [column["entries"].get(row, {}).get("published") for column in columns]
+        if published and any(figure is not None for figure in figures):
+            shown = (_show(figure, column, unit) for figure, column in zip(figures, columns, strict=True))
+            lines.append(
+                ["\N{EM SPACE}paper, other data", *(text if text == MISSING else f"({text})" for text in shown)]
+            )
+    return lines
+
+
+def _score(column: Data, row: str, unit: str) -> str:
+    entry = column["entries"].get(row)
+    if entry is None or entry["mean"] is None:
+        return MISSING if entry is None else "failed" if entry["incomplete"] else "no points"
+    error = "" if entry["error"] is None else f" ± {_show(entry['error'], column, unit)}"
+    return f"{_show(entry['mean'], column, unit)}{error}{' †' * entry['incomplete']}{_leak(column, row)}"
+
+
+def _differences(columns: Sequence[Data], unit: str, with_p: bool) -> Iterator[Block]:
+    found: dict[tuple[str, str], list[str]] = {}
+    for place, column in enumerate(columns):
+        for pair in column["differences"]:
+            text = _show(pair["mean"], column, unit, signed=True)
+            if pair["low"] is not None:
+                low, high = (_show(pair[end], column, unit) for end in ("low", "high"))
+                text += f" [{low}, {high}]{'*' * (pair['low'] > 0 or pair['high'] < 0)}"
+                text += f", {_p(pair['p'])}" if with_p else ""
+            cells = found.setdefault((pair["row"], pair["against"]), [MISSING] * len(columns))
+            cells[place] = text + _leak(column, pair["row"], pair["against"])
+    if found:
+        caption = "Paired differences." + " p: one-tailed paired t-test over people that the first is better." * with_p
+        rows = [[f"{row} − {other}", *cells] for (row, other), cells in found.items()]
+        yield Table(["", *(_heading(column, unit) for column in columns)], rows, caption)
+
+
+def _p(p: float | None) -> str:
+    return f"p {MISSING}" if p is None else "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def _test_lines(table: Data) -> list[str]:
+    lines = []
+    for column in table["columns"]:
+        leaky = any(entry["leaky"] for entry in column["entries"].values())
+        start = f"{column['label'] or 'All rows'}{' (LEAKY)' * leaky}:"
+        for name, test in column["tests"].items():
+            if test is None or test["statistic"] is None:
+                lines.append(f"{start} too few different scores for the {name} test.")
+            elif name == "anova":
+                value = f"F({test['df'][0]}, {test['df'][1]}) = {test['statistic']:.2f}, {_p(test['p'])}"
+                lines.append(
+                    f"{start} one-way ANOVA over people and seeds, {value}; critical F {test['critical']:.2f}."
+                )
+            else:
+                value = f"χ²({test['df'][0]}) = {test['statistic']:.2f}, {_p(test['p'])}"
+                lines.append(f"{start} Friedman's test within people, {value}.")
+    return lines
+
+
+def _boxes(rows: Sequence[str], columns: Sequence[Data], unit: str) -> Chart:
+    figure, panels = new_figure(len(columns), height_in=box_plot_height(len(rows)), sharey=True)
+    for axes, column in zip(panels, columns, strict=True):
+        people = [column["entries"].get(row, {}).get("people", {}) for row in rows]
+        groups = [[np.mean(seeds) / _factor(column, unit) for seeds in each.values()] for each in people]
+        names = [row + (_leak(column, row) if row in column["entries"] else "") for row in rows]
+        box_plot(axes, names, groups, short(_heading(column, unit), 90 // len(columns) + 10))
+    return Chart(figure, "Each person's score. Boxes span the quartiles, and whiskers the 5th to the 95th percentile.")
+
+
+def _people(column: Data, unit: str) -> Table:
+    entries = column["entries"]
+    subjects = sorted({subject for entry in entries.values() for subject in entry["people"]}, key=natural_order)
+    rows = [
+        [subject]
+        + [_show(float(np.mean(entry["people"].get(subject, np.nan))), column, unit) for entry in entries.values()]
+        for subject in subjects
+    ]
+    header = ["person", *(row + _leak(column, row) for row in entries)]
+    return Table(header, rows, f"For each person: {_heading(column, unit)}.")
+
+
+def _grids(columns: Sequence[Data], grids: Mapping[str, pl.DataFrame], unit: str) -> Iterator[Block]:
+    for titles in _split(list(grids), 2):
+        figure, panels = new_figure(2, height_in=4.2)
+        for axes, title in zip(panels, titles, strict=False):
+            error_grid(axes, "parkes", grids[title]["observed"], grids[title]["predicted"], unit)
+            axes.set_title(short(title, 50))
+        panels[-1].set_visible(len(titles) == 2)
+        yield Chart(figure, f"Parkes error grid of the first seed: {'; '.join(titles)}.")
+    shares = [
+        [row, column["label"] + " LEAKY" * entry["leaky"], *map(percent, entry["parkes"].values())]
+        for column in columns
+        for row, entry in column["entries"].items()
+        if "parkes" in entry
+    ]
+    if shares:
+        yield Table(["", "", *"ABCDE"], shares, "Share of points in each Parkes zone.", text_columns=2)
+
+
+def _details(columns: Sequence[Data], unit: str) -> Table:
+    rows = [
+        [
+            row + _leak(column, row),
+            _heading(column, unit),
+            entry["chosen"] or MISSING,
+            _show(entry["pooled"], column, unit),
+            _show(entry["error_over_seeds"], column, unit),
+            len(entry["people"]),
+            f"{entry['points']:,}",
+        ]
+        for column in columns
+        for row, entry in column["entries"].items()
+    ]
+    header = ["", "", "chosen on validation", "pooled", "standard error over seeds", "people", "points"]
+    return Table(header, rows, "Pooled scores, seeds and counts", text_columns=3, folded=True)

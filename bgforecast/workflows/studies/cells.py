@@ -1,0 +1,95 @@
+"""Cells: one fit each, and the store that keeps their predictions between commands."""
+
+import io
+import json
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from bgforecast.config import Config
+from bgforecast.files import write_atomically
+from bgforecast.tasks.fitting import Watch
+from bgforecast.workflows.job import job_for
+from bgforecast.workflows.repeats import Prepared
+from bgforecast.workflows.workers.outcome import one_thread
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Cell:
+    """`needs` holds "test" and "validation" for the rows of those parts, and "error" for the validation error.
+
+    Cells with the same `shared_key` begin with the same population fit.
+    """
+
+    key: str
+    name: str
+    config: Config
+    needs: set[str]
+    shared_key: str | None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`rows` has a `part` column. `shared` holds the files of the population fit, for the cells that begin with it."""
+
+    rows: pl.DataFrame
+    facts: dict[str, Any]
+    shared: dict[str, bytes]
+
+
+def run_cell(prepared: Prepared, config: Config, needs: set[str], shared: dict[str, bytes] | None) -> Fitted:
+    """`shared` is None if no other cell has this one's population fit, and empty if that is yet to be made."""
+    job = job_for(config.task)
+    with one_thread(), tempfile.TemporaryDirectory() as scratch:
+        for name, content in (shared or {}).items():
+            (Path(scratch) / name).write_bytes(content)
+        data = prepared.data(config)
+        model = job.fit(config, data, Watch(checkpoints=None if shared is None else Path(scratch)))
+        parts = [part for part in ("test", "validation") if part in needs]
+        rows = pl.concat([job.predictions(model, data, part).with_columns(part=pl.lit(part)) for part in parts])
+        error = job.validation_error(model, data) if "error" in needs else None
+        made = [] if shared else [path for path in Path(scratch).glob("*.safetensors") if "own" not in path.name]
+        facts = {"has": sorted(needs), "validation_error": error, "notes": list(data.notes)}
+        return Fitted(rows, facts, {path.name: path.read_bytes() for path in made})
+
+
+class Store:
+    """A Parquet file for each cell, written whole or not at all. One that cannot be read counts as not yet run."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        folder.mkdir(exist_ok=True)
+        for leftover in folder.glob(".*.partial"):
+            leftover.unlink()
+
+    def facts(self, cell: Cell) -> dict[str, Any] | None:
+        """None unless the cell is finished."""
+        try:
+            facts = json.loads(pl.read_parquet_metadata(self._path(cell))["bgforecast"])
+            return facts if facts["format_version"] == FORMAT_VERSION and cell.needs <= set(facts["has"]) else None
+        except (OSError, ValueError, KeyError, pl.exceptions.PolarsError):
+            return None
+
+    def rows(self, cell: Cell, part: str, horizons_min: list[int]) -> pl.DataFrame:
+        rows = pl.scan_parquet(self._path(cell), glob=False).filter(part=part)
+        return (rows.filter(pl.col("horizon_min").is_in(horizons_min)) if horizons_min else rows).collect()
+
+    def shared(self, cell: Cell) -> dict[str, bytes]:
+        paths = self.folder.glob(f"{cell.shared_key}.*.safetensors")
+        return {path.name.partition(".")[2]: path.read_bytes() for path in paths}
+
+    def save(self, cell: Cell, fitted: Fitted) -> None:
+        for name, content in fitted.shared.items():
+            write_atomically(self.folder / f"{cell.shared_key}.{name}", content)
+        facts = {"format_version": FORMAT_VERSION, "settings": cell.config.shareable(), **fitted.facts}
+        file = io.BytesIO()
+        fitted.rows.write_parquet(file, metadata={"bgforecast": json.dumps(facts)})
+        write_atomically(self._path(cell), file.getvalue())
+
+    def _path(self, cell: Cell) -> Path:
+        return self.folder / f"{cell.key}.parquet"

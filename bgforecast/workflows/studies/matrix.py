@@ -1,0 +1,95 @@
+"""The cells that a study's tables need, each once, and the running of those that are not yet in the store."""
+
+import sys
+from collections import Counter
+from functools import partial
+
+import polars as pl
+
+from bgforecast.cohort import Cohort
+from bgforecast.config import Config
+from bgforecast.config.sections import FinetuneSettings
+from bgforecast.workflows.repeats import for_workers, identity, log_child
+from bgforecast.workflows.studies.cells import Cell, Fitted, Store, run_cell
+from bgforecast.workflows.studies.plan import PlannedTable
+from bgforecast.workflows.studies.scores import person_scores
+from bgforecast.workflows.tracking import Run
+from bgforecast.workflows.workers import Work, Workers, run_tasks
+
+
+class Matrix:
+    """With `each_person`, a config is a cell for every person, who is fitted as if there were no one else."""
+
+    def __init__(self, tables: list[PlannedTable], cohort: Cohort, each_person: bool, store: Store) -> None:
+        self.cohort, self.each_person, self.store = cohort, each_person, store
+        self.cells: dict[str, Cell] = {}
+        self.failures: dict[str, str] = {}
+        self._made: dict[str, list[Cell]] = {}
+        for entry in (entry for table in tables for entry in table.entries.values()):
+            needs = {entry.score.part, *["validation"] * (entry.score.seeds == "best")}
+            needs |= {"error"} if len(entry.candidates) > 1 else set()
+            for candidate, configs in entry.candidates.items():
+                for config in configs:
+                    for cell in self.cells_of(config, ", ".join(filter(None, (entry.name, candidate)))):
+                        cell.needs |= needs
+
+    def cells_of(self, config: Config, name: str = "") -> list[Cell]:
+        text = config.model_dump_json()
+        if text not in self._made:
+            if config.subjects:
+                self.cohort.select(config.subjects)  # refuses unknown ids
+            groups = [[one] for one in config.subjects or self.cohort.ids] if self.each_person else [config.subjects]
+            self._made[text] = [self._cell(config.model_copy(update={"subjects": group}), name) for group in groups]
+        return self._made[text]
+
+    def _cell(self, config: Config, name: str) -> Cell:
+        key, training = identity(config, self.cohort), config.training
+        shared_key = None
+        if training.mode != "personal":
+            # With fine-tuning to follow, `last_days` limits that alone.
+            population = {"mode": "population"} | ({"last_days": None} if training.mode == "finetune" else {})
+            start = {"training": training.model_copy(update=population), "finetune": FinetuneSettings()}
+            shared_key = identity(config.model_copy(update=start), self.cohort)
+        person = f", person {config.subjects[0]}" if self.each_person and config.subjects else ""
+        name = f"{name or config.model}, seed {config.seed}{person}"
+        return self.cells.setdefault(key, Cell(key, name, config, set(), shared_key))
+
+    def complete(self, workers: Workers, run: Run) -> None:
+        sharing = Counter(cell.shared_key for cell in self.cells.values() if cell.shared_key)
+        waiting = [cell for cell in self.cells.values() if self.store.facts(cell) is None]
+        # Neighbours then share their prepared data.
+        waiting.sort(key=lambda cell: cell.config.model_dump_json(include={"scenario", "subjects", "split", "inputs"}))
+        total, first_of = len(waiting), dict[str | None, str]()
+        print(f"{len(self.cells)} cells: {len(self.cells) - total} are finished, {total} to run.", file=sys.stderr)
+
+        def next_task() -> tuple[Cell, Work] | None:
+            cell = next((cell for cell in waiting if cell.shared_key not in first_of), None)
+            if cell is None:
+                return None
+            waiting.remove(cell)
+            shared = self.store.shared(cell) if sharing[cell.shared_key or ""] > 1 else None
+            if shared == {}:
+                first_of[cell.shared_key] = cell.key  # the others wait for its population fit
+            return cell, partial(run_cell, config=for_workers(cell.config), needs=cell.needs, shared=shared)
+
+        for done, (cell, outcome) in enumerate(run_tasks(workers, next_task), start=1):
+            if outcome.failure:
+                self.failures[cell.key] = outcome.failure
+            else:
+                self.store.save(cell, outcome.value)
+            if first_of.get(cell.shared_key) == cell.key:
+                del first_of[cell.shared_key]
+            news = f"failed. {outcome.failure}" if outcome.failure else f"{outcome.seconds:.0f} s"
+            print(f"[{done} of {total}] {cell.name}: {news}", file=sys.stderr)
+            metrics = {} if outcome.failure or run.id is None else _headline(outcome.value)
+            tags = {"cell": cell.key, "leaky": bool(cell.config.split.leaks)}
+            log_child(run, cell.name, cell.config, metrics, tags, outcome.seconds, outcome.failure)
+
+
+def _headline(fitted: Fitted) -> dict[str, float]:
+    """The cell's scores on all its own points."""
+    metrics = {}
+    for (part, horizon), rows in fitted.rows.partition_by("part", "horizon_min", as_dict=True).items():
+        metrics[f"{part}_rmse_by_horizon@{horizon}"] = person_scores(rows, "rmse").select(pl.mean("value")).item()
+    error = fitted.facts["validation_error"]
+    return metrics if error is None else metrics | {"validation_error": error}

@@ -1,0 +1,105 @@
+"""Run a study: its unfinished cells, then one report on all of them."""
+
+import json
+import sys
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bgforecast.cohort import Cohort
+from bgforecast.config import Config
+from bgforecast.config.resolve import flatten, merge
+from bgforecast.config.study import Study, load_study
+from bgforecast.errors import InputError
+from bgforecast.files import write_atomically
+from bgforecast.readers import read
+from bgforecast.reports.study import write_study_report
+from bgforecast.simulation.layouts import write_layout
+from bgforecast.workflows.job import load_cohort
+from bgforecast.workflows.output import open_output
+from bgforecast.workflows.repeats import Prepared
+from bgforecast.workflows.studies.cells import FORMAT_VERSION, Store
+from bgforecast.workflows.studies.matrix import Matrix
+from bgforecast.workflows.studies.plan import plan_tables, study_config
+from bgforecast.workflows.studies.tables import score_table
+from bgforecast.workflows.tracking import start_run
+from bgforecast.workflows.train import announce
+from bgforecast.workflows.workers import open_workers
+
+_FILES = ("metrics.json", "report.html")
+
+
+def study(file: str | Path, *overrides: str | Mapping[str, Any]) -> dict[str, Any]:
+    """Run the study in `file` into its OUT folder, and return its metrics.json.
+
+    Overrides are as for `configure`, with `quick=true` and `seeds=N` besides. Failed cells are under "failures".
+    """
+    design = load_study(file, *overrides)
+    tables, config = plan_tables(design), study_config(design)
+    with (
+        open_output(config.out or Path("out/studies") / Path(file).stem, _FILES) as output,
+        open_workers(config) as workers,
+        start_run(config, design.title) as run,
+    ):
+        run.log(params={"study.quick": design.is_quick, "study.seeds": design.seed_list})
+        cohort = announce(_cohort(design, config), run)
+        workers.share(Prepared(cohort))
+        matrix = Matrix(tables, cohort, design.people == "each", Store(output.private / "cells"))
+        matrix.complete(workers, run)
+        if len(matrix.failures) == len(matrix.cells):
+            raise InputError(f"Every cell failed. The first: {next(iter(matrix.failures.values()))}")
+        scored = [score_table(table, matrix, design) for table in tables]
+        metrics = _head(design, matrix, config.unit) | {"tables": [table for table, _ in scored]}
+        write_atomically(output.staging / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
+        write_study_report(output.staging / "report.html", metrics, [grids for _, grids in scored], config.unit)
+        output.publish()
+        run.reconnect()
+        run.log({"cells": len(matrix.cells), "failed_cells": len(matrix.failures)}, tags={"leaky": metrics["leaky"]})
+        for name in _FILES:
+            run.log_file(output.folder / name)
+    print(f"Wrote {output.folder}; open {output.folder / 'report.html'}", file=sys.stderr)
+    return metrics
+
+
+def _cohort(design: Study, config: Config) -> Cohort:
+    if config.data is None and design.layout != "table":
+        # Through the study's own files, so that the people have just what that study recorded.
+        with tempfile.TemporaryDirectory() as scratch:
+            write_layout(Path(scratch) / "data", design.layout, **config.simulation.model_dump())
+            cohort = read(Path(scratch) / "data")
+    else:
+        cohort = load_cohort(config.model_copy(update={"subjects": None}))
+    kept = design.paper.people if design.paper and set(design.paper.people) <= set(cohort.ids) else None
+    return cohort.select(chosen) if (chosen := config.subjects or kept) else cohort
+
+
+def _head(design: Study, matrix: Matrix, unit: str) -> dict[str, Any]:
+    cohort, cells = matrix.cohort, matrix.cells.values()
+    notes = [note for cell in cells for note in (matrix.store.facts(cell) or {}).get("notes", [])]
+    for note in dict.fromkeys(notes):
+        print(f"Warning: {note}", file=sys.stderr)
+    return {
+        "format_version": FORMAT_VERSION,
+        "title": design.title,
+        "note": design.note,
+        "paper": design.paper and design.paper.model_dump(include={"citation", "data"}),
+        "quick": design.is_quick,
+        "seeds": design.seed_list,
+        "unit": "mg/dL",
+        "shown_unit": unit,
+        "tasks": sorted({cell.config.task for cell in cells}),
+        "leaky": any(cell.config.split.leaks for cell in cells),
+        "simulated": cohort.simulated,
+        "data": {"format": cohort.format, "people": cohort.subjects.height, "fingerprint": cohort.fingerprint()},
+        "settings": _common([flatten(cell.config.shareable()) for cell in cells]),
+        "warnings": list(dict.fromkeys([*cohort.warnings, *notes])),
+        "cells": {cell.key: cell.name for cell in cells},
+        "failures": [{"cell": matrix.cells[key].name, "cause": cause} for key, cause in matrix.failures.items()],
+    }
+
+
+def _common(settings: list[dict[str, Any]]) -> dict[str, Any]:
+    """What all cells agree on."""
+    same = merge({key: value for key, value in settings[0].items() if all(s.get(key) == value for s in settings)})
+    return {name: value for name, value in same.items() if name not in ("tune", "tracking", "workers")}

@@ -1,0 +1,183 @@
+"""From finished cells to the numbers of a study's tables, as plain data for metrics.json."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+
+from bgforecast.cohort import natural_order
+from bgforecast.config import Config
+from bgforecast.config.study import Score, Study
+from bgforecast.datamodules.splits import describe
+from bgforecast.metrics.grids import ErrorGrid
+from bgforecast.metrics.paired import anova, friedman, mean_and_error, paired_difference
+from bgforecast.units import mgdl_per
+from bgforecast.workflows.studies.matrix import Matrix
+from bgforecast.workflows.studies.plan import BASELINES, Entry, PlannedTable
+from bgforecast.workflows.studies.scores import best_seeds, on_same_points, person_scores, pooled_score
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """An entry's predictions: a table for each seed that finished, under its place among the seeds."""
+
+    config: Config
+    score: Score
+    seeds: dict[int, pl.DataFrame]
+    validation: dict[int, pl.DataFrame]
+    chosen: str = ""
+    incomplete: bool = False
+
+
+def score_table(planned: PlannedTable, matrix: Matrix, study: Study) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
+    """The table, and the points of each error grid that it asks for."""
+    table, columns, grids = planned.table, [], {}
+    paper_unit = study.paper.unit if study.paper else "mg/dL"
+    for label in planned.columns:
+        loaded = {row: _load(planned.entries[row, label], matrix) for row in planned.rows}
+        first = next(iter(loaded.values()))
+        if table.same_points:
+            loaded = _on_same_points(loaded)
+            loaded |= {name: rows for name, rows in _baselines(loaded).items() if name not in loaded}
+        entries = {row: _entry(rows) for row, rows in loaded.items()}
+        quantity = _quantity(first.config, first.score)
+        for row, entry in entries.items():
+            figure = planned.published.get((row, label))
+            scale = mgdl_per(paper_unit) if quantity == "mg/dL" else 1.0
+            entry["published"] = None if figure is None else figure * scale
+        pairs = [(row, other) for other in table.against for row in entries if row != other] + [*table.pairs.items()]
+        columns.append(
+            {
+                "label": label,
+                "metric": first.score.metric,
+                "part": first.score.part,
+                "quantity": quantity,
+                "entries": entries,
+                "differences": [
+                    {"row": row, "against": other} | _difference(entries[row], entries[other], first.score)
+                    for row, other in dict.fromkeys(pairs)
+                    if row in entries and other in entries
+                ],
+                "tests": _tests(table.tests, [entries[row] for row in planned.rows]),
+            }
+        )
+        for row in table.parkes:
+            if row in entries and entries[row]["points"] and first.config.task == "forecast":
+                leak = " (LEAKY PROTOCOL)" * entries[row]["leaky"]
+                points = grids[", ".join(filter(None, (row, label))) + leak] = next(iter(loaded[row].seeds.values()))
+                entries[row]["parkes"] = _zone_shares(points)
+    summary = table.model_dump(include={"title", "note", "same_points", "by_person", "tests"})
+    rows = list(dict.fromkeys(row for column in columns for row in column["entries"]))
+    return summary | {"rows": rows, "columns": columns}, grids
+
+
+def _load(entry: Entry, matrix: Matrix) -> _Rows:
+    score, store = entry.score, matrix.store
+    cells = {name: [matrix.cells_of(config) for config in configs] for name, configs in entry.candidates.items()}
+
+    def error(name: str) -> float:
+        facts = [store.facts(cell) for seed in cells[name] for cell in seed]
+        return float(np.mean([each["validation_error"] if each else np.inf for each in facts]))
+
+    chosen = min(cells, key=error) if len(cells) > 1 else next(iter(cells))
+    horizons = [score.horizon_min] if isinstance(score.horizon_min, int) else score.horizon_min or []
+    finished = [[cell for cell in seed if cell.key not in matrix.failures] for seed in cells[chosen]]
+
+    def read(part: str, horizons: list[int]) -> dict[int, pl.DataFrame]:
+        return {
+            place: pl.concat([store.rows(cell, part, horizons) for cell in seed], how="diagonal")
+            for place, seed in enumerate(finished)
+            if seed
+        }
+
+    seeds = read(score.part, horizons)
+    if score.night:
+        seeds = {place: rows.filter(~pl.col("time").dt.hour().is_between(7, 18)) for place, rows in seeds.items()}
+    validation = read("validation", []) if score.seeds == "best" else {}
+    return _Rows(entry.candidates[chosen][0], score, seeds, validation, chosen, finished != cells[chosen])
+
+
+def _on_same_points(loaded: dict[str, _Rows]) -> dict[str, _Rows]:
+    """Seed by seed, since a split may follow the seed."""
+    kept: dict[str, dict[int, pl.DataFrame]] = {row: {} for row in loaded}
+    for place in sorted({place for rows in loaded.values() for place in rows.seeds}):
+        have = [row for row, rows in loaded.items() if place in rows.seeds]
+        for row, rows in zip(have, on_same_points([loaded[row].seeds[place] for row in have]), strict=True):
+            kept[row][place] = rows
+    return {row: replace(rows, seeds=kept[row]) for row, rows in loaded.items()}
+
+
+def _baselines(loaded: dict[str, _Rows]) -> dict[str, _Rows]:
+    fullest = max(loaded.values(), key=lambda rows: len(rows.seeds))
+    score = fullest.score.model_copy(update={"seeds": "mean"})
+    return {
+        name: _Rows(
+            fullest.config,
+            score,
+            {place: rows.with_columns(predicted=column) for place, rows in fullest.seeds.items()},
+            {},
+        )
+        for name, column in BASELINES[fullest.config.task].items()
+    }
+
+
+def _entry(rows: _Rows) -> dict[str, Any]:
+    """A person's score is the mean over seeds; `mean` and `error` are then taken over people."""
+    score, seeds = rows.score, [table for table in rows.seeds.values() if table.height]
+    if score.seeds == "best" and len(seeds) == len(rows.validation) > 0:
+        best = best_seeds(list(rows.validation.values()), pl.concat(seeds)["subject"].unique().to_list())
+        chosen = pl.col("subject").replace_strict(best)
+        seeds = [pl.concat([table.filter(chosen == place) for place, table in enumerate(seeds)])]
+    by_horizon = isinstance(score.horizon_min, list)
+    scores = [person_scores(table, score.metric, by_horizon) for table in seeds]
+    people: dict[str, list[float]] = {}
+    for subject, value, _ in (row for table in scores for row in table.rows()):
+        people.setdefault(subject, []).append(value)
+    people = {subject: people[subject] for subject in sorted(people, key=natural_order)}
+    mean, error = mean_and_error([np.mean(values) for values in people.values()])
+    pooled = [pooled_score(table, score.metric, by_horizon) for table in seeds]
+    return {
+        "mean": mean,
+        "error": error,
+        "error_over_seeds": mean_and_error([table["value"].to_numpy().mean() for table in scores if table.height])[1],
+        "pooled": mean_and_error([value for value in pooled if value is not None])[0],
+        "points": int(scores[0]["points"].sum()) if scores else 0,
+        "people": people,
+        "chosen": rows.chosen,
+        "incomplete": rows.incomplete,
+        "leaky": bool(rows.config.split.leaks),
+        "protocol": describe(rows.config.split),
+    }
+
+
+def _zone_shares(points: pl.DataFrame) -> dict[str, float]:
+    shares = ErrorGrid("parkes")(*(torch.tensor(points[name].to_numpy()) for name in ("predicted", "observed")))
+    return {zone: float(share) for zone, share in shares.items()}
+
+
+def _quantity(config: Config, score: Score) -> str:
+    if score.metric in ("mape", "r2"):
+        return "%" if score.metric == "mape" else ""
+    return "mg/dL" if config.task == "forecast" else "g" if str(config.scenario).startswith("carbs") else "U"
+
+
+def _by_person(entries: list[dict[str, Any]]) -> np.ndarray:
+    """(entries, the people that all have)."""
+    shared = [subject for subject in entries[0]["people"] if all(subject in entry["people"] for entry in entries)]
+    return np.array([[np.mean(entry["people"][subject]) for subject in shared] for entry in entries])
+
+
+def _difference(entry: dict[str, Any], other: dict[str, Any], score: Score) -> dict[str, Any]:
+    own, reference = _by_person([entry, other])
+    return paired_difference(own, reference, lower_is_better=score.metric != "r2")
+
+
+def _tests(names: list[Any], entries: list[dict[str, Any]]) -> dict[str, Any]:
+    tests = {}
+    if "anova" in names:
+        tests["anova"] = anova([[x for values in entry["people"].values() for x in values] for entry in entries])
+    if "friedman" in names:
+        tests["friedman"] = friedman(_by_person(entries))
+    return tests

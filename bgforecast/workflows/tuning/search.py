@@ -1,0 +1,161 @@
+"""The driver's side of a search: it asks Optuna for trials, and tells it and MLflow how they went."""
+
+import itertools
+import math
+import sys
+import time
+from functools import partial
+from typing import Any
+
+import optuna
+from optuna.storages import RDBStorage
+from optuna.trial import FrozenTrial, Trial, TrialState
+
+from bgforecast.config import Config
+from bgforecast.config.tune import DEFAULT_MINUTES, DEFAULT_TRIALS
+from bgforecast.errors import InputError
+from bgforecast.workflows.repeats import for_workers, log_child
+from bgforecast.workflows.tracking import Run
+from bgforecast.workflows.tuning.space import Dimensions, with_settings
+from bgforecast.workflows.tuning.trial import run_trial
+from bgforecast.workflows.workers import Work, Workers, run_tasks
+from bgforecast.workflows.workers.outcome import Outcome
+
+_RANDOM_TRIALS = 5
+
+
+class Search:
+    """Trial 0 has the settings as given. A trial that an earlier command left unfinished runs again as itself."""
+
+    def __init__(self, study: optuna.Study, storage: RDBStorage, config: Config, space: Dimensions, run: Run) -> None:
+        self.study, self.storage, self.config, self.space, self.run = study, storage, config, space, run
+        tune = config.tune
+        unlimited = tune.trials is None and tune.minutes is None and tune.sampler == "tpe"
+        self.minutes = DEFAULT_MINUTES if unlimited else tune.minutes or math.inf
+        size = space.grid_size if tune.sampler == "grid" else space.size
+        self.total = min(DEFAULT_TRIALS if unlimited else tune.trials or math.inf, size)
+        self._is_grid = tune.sampler == "grid"
+        self._unfinished = [trial.number for trial in self._trials(TrialState.RUNNING)]
+        self._started = time.monotonic() - study.user_attrs.get("seconds", 0.0)
+
+    def complete(self, workers: Workers) -> None:
+        if finished := self.finished():
+            print(f"Resuming the study {self.study.study_name}: {len(finished)} trials are done.", file=sys.stderr)
+        for earlier in finished:
+            self._log(earlier)
+        for trial, outcome in run_tasks(workers, self._next):
+            self._tell(trial, outcome)
+
+    def finished(self) -> list[FrozenTrial]:
+        return self._trials(TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
+
+    def best(self) -> FrozenTrial:
+        """Of equals the earliest, so the defaults win a tie."""
+        complete = self._trials(TrialState.COMPLETE)
+        if not complete:
+            cause = self.finished()[0].user_attrs.get("failure")
+            raise InputError(f"Every trial failed. The first: {cause} Mend that, or raise --trials to try again.")
+        return min(complete, key=lambda trial: (trial.value, trial.number))
+
+    def settings(self, trial: FrozenTrial | Trial) -> dict[str, Any]:
+        return self.space.given() | self.space.settings(trial.params)
+
+    def _trials(self, *states: TrialState) -> list[FrozenTrial]:
+        return self.study.get_trials(deepcopy=False, states=states)
+
+    def _next(self) -> tuple[Trial, Work] | None:
+        number = self._unfinished.pop(0) if self._unfinished else self._new_number()
+        if number is None:
+            return None
+        point = self._ask(number)
+        study_id = self.storage.get_study_id_from_name(self.study.study_name)
+        trial = Trial(self.study, self.storage.get_trial_id_from_study_id_trial_number(study_id, number))
+        for key, distribution in self.space.distributions.items():
+            if point is None or key in point:
+                _suggest(trial, key, distribution)
+        config, rivals = for_workers(self.config), self._trials(TrialState.COMPLETE)
+        return trial, partial(run_trial, config=config, settings=self.settings(trial), complete=rivals)
+
+    def _new_number(self) -> int | None:
+        finished = self.finished()
+        number = len(finished) + len(self._trials(TrialState.RUNNING))
+        if number >= self.total:
+            return None
+        # Judged by stored times alone, so that a search that ran out of time is still finished when run again.
+        lengths = [trial.user_attrs.get("seconds", 0.0) for trial in self._trials(TrialState.COMPLETE) or finished]
+        if lengths and self.study.user_attrs.get("seconds", 0.0) + sum(lengths) / len(lengths) > self.minutes * 60:
+            return None
+        return number
+
+    def _ask(self, number: int) -> dict[str, Any] | None:
+        """Start the trial, unless it has been. Returns its parameters where they are not the sampler's to choose."""
+        # A seed for each trial: a resumed search then goes on as if it had not been stopped.
+        seed = (self.config.seed * 100_003 + number) % 2**32
+        self.study.sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
+        point = None
+        if self._is_grid or number == 0:
+            point = next(itertools.islice(self.space.grid(), number, None))
+        elif self.total == self.space.size < math.inf:
+            # With trials enough for every combination, none is tried twice.
+            tried = [trial.params for trial in self.study.get_trials(deepcopy=False) if trial.number != number]
+            point = next(each for each in self.space.grid() if each not in tried)
+        if all(trial.number != number for trial in self._trials(TrialState.RUNNING)):
+            if point is not None and not self._trials(TrialState.WAITING):
+                self.study.enqueue_trial(point)
+            self.study.ask()
+        return point
+
+    def _tell(self, trial: Trial, outcome: Outcome) -> None:
+        trial.set_user_attr("seconds", outcome.seconds)
+        self.study.set_user_attr("seconds", time.monotonic() - self._started)
+        if outcome.failure:
+            trial.set_user_attr("failure", outcome.failure)
+            told, news = self.study.tell(trial, state=TrialState.FAIL), f"failed. {outcome.failure}"
+        else:
+            reported = self.study.get_trials(deepcopy=False)[trial.number].intermediate_values
+            for epoch in sorted(outcome.value.curve.keys() - reported.keys()):
+                trial.report(outcome.value.curve[epoch], epoch)
+            if (error := outcome.value.error) is None:
+                told, news = self.study.tell(trial, state=TrialState.PRUNED), "pruned."
+            else:
+                told, news = self.study.tell(trial, error), f"validation error {error:.4g}."
+        total = f" of {self.total:g}" if math.isfinite(self.total) else ""
+        print(f"[{len(self.finished())}{total}] Trial {trial.number}: {news}", file=sys.stderr)
+        self._log(told)
+
+    def _log(self, trial: FrozenTrial) -> None:
+        """Give the trial a child run, or move the one from an earlier command under this command's run."""
+        key = f"mlflow_run_{trial.number}"
+        earlier, moved = self.study.user_attrs.get(key), []
+
+        def move(client: Any, parent_id: str) -> None:
+            experiment = client.get_run(parent_id).info.experiment_id
+            if client.search_runs([experiment], f"attributes.run_id = '{earlier}'"):
+                moved.append(client.set_tag(earlier, "mlflow.parentRunId", parent_id))
+
+        if earlier:
+            self.run.attempt(move)
+        if moved:
+            return
+        settings, facts = self.settings(trial), trial.user_attrs
+        try:
+            config = with_settings(self.config, settings)
+        except InputError:
+            config = self.config
+        metrics = {f"val_rmse@{epoch}": value for epoch, value in trial.intermediate_values.items()}
+        metrics |= {"validation_error": trial.value or 0.0} if trial.state == TrialState.COMPLETE else {}
+        tags = {"trial": trial.number, "state": trial.state.name, "searched": settings}
+        tags["leaky"] = bool(config.split.leaks)
+        name = f"trial-{trial.number}"
+        if run_id := log_child(self.run, name, config, metrics, tags, facts.get("seconds", 0), facts.get("failure")):
+            self.study.set_user_attr(key, run_id)
+
+
+def _suggest(trial: Trial, key: str, distribution: Any) -> None:
+    """A parameter that the trial already has keeps its value."""
+    if isinstance(distribution, optuna.distributions.CategoricalDistribution):
+        trial.suggest_categorical(key, distribution.choices)
+    else:
+        whole = isinstance(distribution, optuna.distributions.IntDistribution)
+        suggest: Any = trial.suggest_int if whole else trial.suggest_float
+        suggest(key, distribution.low, distribution.high, step=distribution.step, log=distribution.log)

@@ -1,0 +1,148 @@
+"""A search space: which settings vary, and how Optuna sees them."""
+
+import itertools
+import json
+import math
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+
+from bgforecast.config import Config, configure
+from bgforecast.config.resolve import EXPERIMENTS, flatten, merge, read_yaml, validate
+from bgforecast.config.tune import Range, Space, TuneSettings
+from bgforecast.errors import InputError, unknown
+from bgforecast.workflows.job import job_for
+
+_SEARCHABLE = ("network.", "training.", "finetune.", "inputs.")
+_NOT_SEARCHABLE = ("training.init_from", "inputs.horizons_min")
+
+
+def space_of(config: Config) -> Space:
+    """`tune.space`, or else the model's own without the settings that the user changed; less `tune.fixed`."""
+    space, fixed = config.tune.space, set(config.tune.fixed)
+    current = flatten(config.shareable())
+    for key in fixed - set(current):
+        raise unknown("setting in tune.fixed", key, current)
+    if space is None:
+        own = read_yaml(EXPERIMENTS / "spaces" / f"{config.task}.yaml").get(config.model)
+        if own is None:
+            raise InputError(f"'{config.model}' has no search space of its own. Give one as tune.space.")
+        space = validate(TuneSettings, {"space": own}).space or {}
+        plain = configure(None, config.model_dump(include={"task", "model", "scenario"}))
+        defaults = flatten(job_for(config.task).complete(plain).shareable())
+        fixed |= {key for key in space if current[key] != defaults[key]}
+        fixed |= {"training.steps"} if config.training.epochs else set()
+    if config.training.init_from:
+        fixed |= {key for key in space if key.startswith(("network.", "inputs."))}
+    if kept := sorted(fixed & set(space)):
+        print(f"Kept as given, and not searched: {', '.join(kept)}.", file=sys.stderr)
+    space = {key: values for key, values in space.items() if key not in fixed}
+    for key, values in space.items():
+        _check(config, key, values)
+    return space
+
+
+def _check(config: Config, key: str, values: list[Any] | Range) -> None:
+    """Refuse a setting for which no value can work. A single bad value only fails its trials."""
+    errors = []
+    for value in values if isinstance(values, list) else (values.low, values.high):
+        try:
+            with_settings(config, {key: value})
+            break
+        except InputError as error:
+            errors.append(error)
+    else:
+        raise InputError(f"In tune.space: {errors[0]}")
+    if not key.startswith(_SEARCHABLE) or key in _NOT_SEARCHABLE:
+        raise InputError(
+            f"'{key}' cannot be searched: trials must be scored on the same validation points. tune.space takes "
+            "network.*, training.*, finetune.* and inputs.* (not the horizons). Compare the rest in a study."
+        )
+
+
+def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
+    return job_for(config.task).complete(validate(Config, merge(config.model_dump(), settings)))
+
+
+class Dimensions:
+    """Translates between settings and Optuna's parameters, which cannot be lists."""
+
+    def __init__(self, space: Space, config: Config) -> None:
+        self.space, self._current = space, flatten(config.shareable())
+        self.distributions = {key: self._distribution(key, values) for key, values in space.items()}
+
+    def _distribution(self, key: str, values: list[Any] | Range) -> BaseDistribution:
+        if isinstance(values, list):
+            return CategoricalDistribution(list(dict.fromkeys(map(_as_parameter, values))))
+        whole = all(isinstance(number, int) for number in (values.low, values.high, values.step or 1))
+        # {low: 0, high: 1} for a dropout rate means any number between.
+        if whole and not isinstance(self._current.get(key), float):
+            return IntDistribution(int(values.low), int(values.high), log=values.log, step=int(values.step or 1))
+        return FloatDistribution(values.low, values.high, log=values.log, step=values.step)
+
+    def settings(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        settings = dict(parameters)
+        for key, values in self.space.items():
+            if key in parameters and isinstance(values, list):
+                settings[key] = next(value for value in values if _as_parameter(value) == parameters[key])
+        return settings
+
+    def defaults(self) -> dict[str, Any]:
+        """The settings as they are given, as parameters: only those that lie within the space."""
+        inside = {}
+        for key, distribution in self.distributions.items():
+            value = _as_parameter(self._current.get(key))
+            if isinstance(distribution, CategoricalDistribution):
+                found = value in distribution.choices
+            else:
+                assert isinstance(distribution, IntDistribution | FloatDistribution)
+                found = isinstance(value, int | float) and distribution.low <= value <= distribution.high
+                steps = (value - distribution.low) / distribution.step if found and distribution.step else 0
+                found = found and math.isclose(steps, round(steps), abs_tol=1e-8)
+            if found:
+                inside[key] = value
+        return inside
+
+    def given(self) -> dict[str, Any]:
+        return {key: self._current.get(key) for key in self.space}
+
+    @property
+    def size(self) -> float:
+        """How many different trials there are, with the defaults; infinite with a continuous range."""
+        if any(isinstance(each, FloatDistribution) and not each.step for each in self.distributions.values()):
+            return math.inf
+        return self.grid_size
+
+    @property
+    def grid_size(self) -> int:
+        axes, defaults = self._axes(), self.defaults()
+        on_grid = all(key in defaults and defaults[key] in axis for key, axis in axes.items())
+        return math.prod(map(len, axes.values())) + (not on_grid)
+
+    def grid(self) -> Iterator[dict[str, Any]]:
+        """The defaults, then every other combination."""
+        axes, defaults = self._axes(), self.defaults()
+        yield defaults
+        for values in itertools.product(*axes.values()):
+            if (point := dict(zip(axes, values, strict=True))) != defaults:
+                yield point
+
+    def _axes(self) -> dict[str, list[Any]]:
+        return {key: _axis(distribution) for key, distribution in self.distributions.items()}
+
+
+def _axis(distribution: BaseDistribution) -> list[Any]:
+    """Every value, or of a continuous range its ends and its middle."""
+    if isinstance(distribution, CategoricalDistribution):
+        return list(distribution.choices)
+    assert isinstance(distribution, IntDistribution | FloatDistribution)
+    low, high, step = distribution.low, distribution.high, distribution.step
+    if step:
+        return [round(low + step * place, 12) for place in range(round((high - low) / step) + 1)]
+    return [low, math.sqrt(low * high) if distribution.log else (low + high) / 2, high]
+
+
+def _as_parameter(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, list | dict) else value

@@ -1,0 +1,71 @@
+title: "Martínez-Delgado: absorption curves, under the paper's random split and split in time"
+note: >-
+  One LSTM for each person forecasts 60 minutes ahead. The paper deals overlapping windows at random to training and
+  test, so the network has seen each test window's neighbours. Every seed deals them anew. Unlike the paper, nights
+  without acceleration are kept, and the best epoch on validation data is tested.
+paper:
+  citation: Martínez-Delgado et al. 2021, Sensors 21:5273, tables 6 and 7; its ANOVA has F = 12.98, p = 1.85e-13
+  data: the daytime windows of six D1NAMO people, with acceleration, under the random split
+  unit: mmol/L
+  people: ["001", "002", "004", "006", "007", "008"]
+layout: d1namo
+seeds: 10
+split_by_seed: true
+people: each
+
+settings:
+  unit: mmol/L
+  model: lstm
+  simulation: {subjects: 6, days: 4}
+  inputs: {history_min: 120, horizons_min: [60], context: [], static: []}
+  network: {hidden: 56, head: []}
+  training:
+    {loss: rmse, optimizer: adam, learning_rate: 1.0e-3, weight_decay: 0, batch_size: 16, schedule: constant,
+     epochs: 150, patience: 150}
+
+matrix:
+  inputs:
+    1 raw insulin: {inputs.past: [acceleration, bolus, long_acting]}
+    2 exponential insulin: {inputs.past: [acceleration, bolus:exp-fast, long_acting:exp-slow]}
+    3 Haiya insulin: {inputs.past: [acceleration, bolus:haiya-lispro, long_acting:exp-slow]}
+    4 exponential, raw food: {inputs.past: [acceleration, bolus:exp-fast, long_acting:exp-slow, calories]}
+    5 exponential, food curve: {inputs.past: [acceleration, bolus:exp-fast, long_acting:exp-slow, calories:food]}
+    6 Haiya, food curve: {inputs.past: [acceleration, bolus:haiya-lispro, long_acting:exp-slow, calories:food]}
+    7 profiles, food curve: {inputs.past: [acceleration, bolus:profile-lispro, long_acting:profile-nph, calories:food]}
+  activity:
+    without activity: {inputs.past: [bolus, long_acting]}
+  split:
+    random windows: {split.kind: random}
+    split in time: {split.kind: time}
+
+tables:
+  - title: The seven configurations (table 6)
+    rows: {inputs: all}
+    columns: {split: all}
+    against: [1 raw insulin, persistence]
+    pairs: {"5 exponential, food curve": 2 exponential insulin}
+    tests: [anova, friedman]
+    by_person: true
+    published:
+      1 raw insulin: [0.863, null]
+      2 exponential insulin: [0.579, null]
+      3 Haiya insulin: [0.580, null]
+      4 exponential, raw food: [0.588, null]
+      5 exponential, food curve: [0.510, null]
+      6 Haiya, food curve: [0.565, null]
+      7 profiles, food curve: [0.515, null]
+  - title: Activity (table 7)
+    note: If the data has no acceleration, the two rows differ only by chance.
+    rows:
+      - {inputs: 1 raw insulin, label: with activity}
+      - {activity: without activity}
+    columns: {split: all}
+    pairs: {with activity: without activity}
+    published:
+      with activity: [0.863, null]
+      without activity: [1.159, null]
+
+quick:
+  seeds: 1
+  settings:
+    training: {epochs: 40, batch_size: 64, schedule: one-cycle, learning_rate: 2.0e-2}

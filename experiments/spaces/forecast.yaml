@@ -1,0 +1,49 @@
+# What `tune` searches for each forecaster: a list of choices, or {low, high, log, step}. Each holds the defaults.
+hybrid:
+  network.hidden: [64, 96, 128, 160]
+  network.dropout: {low: 0.0, high: 0.4}
+  training.learning_rate: {low: 1.0e-3, high: 1.0e-2, log: true}
+  training.weight_decay: {low: 0.02, high: 1.0, log: true}
+  training.steps: {low: 700, high: 2800, step: 100}
+persistence: {}
+linear:
+  inputs.history_min: [30, 60, 120, 180]
+  network.penalty: [null, 10.0, 1000.0]
+arima:
+  network.max_p: [2, 3, 5]
+  network.max_d: [0, 1]
+  network.fit_days: [3, 7, 14]
+lightgbm:
+  network.leaves: {low: 15, high: 127, log: true}
+  network.learning_rate: {low: 0.03, high: 0.15, log: true}
+  network.min_leaf: {low: 20, high: 500, log: true}
+  network.feature_fraction: {low: 0.2, high: 0.7}
+rnn: &recurrent
+  network.hidden: [16, 32, 48, 64]
+  network.dropout: {low: 0.0, high: 0.3}
+  network.head: [[64], [128], [128, 64]]
+  training.learning_rate: &rate {low: 1.0e-3, high: 1.5e-2, log: true}
+  training.weight_decay: &decay {low: 0.01, high: 1.0, log: true}
+gru: *recurrent
+lstm: *recurrent
+drnn: &dilated
+  network.hidden: [16, 24, 32]
+  network.layers: [2, 3, 4]
+  network.dropout: {low: 0.0, high: 0.3}
+  training.learning_rate: *rate
+  training.weight_decay: *decay
+dgru: *dilated
+dlstm: *dilated
+tft:
+  network.hidden: [8, 16, 24]
+  network.heads: [1, 2, 4]
+  network.dropout: {low: 0.0, high: 0.3}
+  training.learning_rate: *rate
+  training.weight_decay: *decay
+nbeats:
+  network.blocks: {low: 1, high: 5}
+  network.hidden: [null, 64, 192]
+  network.dropout: {low: 0.0, high: 0.3}
+  network.block_losses: [false, true]
+  training.learning_rate: *rate
+  training.weight_decay: *decay

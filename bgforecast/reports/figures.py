@@ -10,6 +10,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
@@ -41,6 +42,7 @@ _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "bgforecast",
 }
+_CONTROLS = bytes(set(range(32)) - set(b"\t\n\r"))
 # Where each zone's letter goes, in mg/dL, in a plot that ends at 400 or later.
 _LETTERS = {
     "parkes": "A 370 370, B 230 370, B 370 230, C 140 370, C 370 125, D 72 370, D 370 35, E 20 370",
@@ -54,14 +56,14 @@ def new_figure(
 ) -> tuple[Figure, list[Axes]]:
     """A figure as wide as the page, and its axes row by row. `shared` takes sharex and sharey."""
     with rc_context(_STYLE):
-        figure = Figure(figsize=(width_in, height_in), layout="constrained")
+        figure = Figure(figsize=(width_in, height_in), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
         return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
 
 
 def series(index: int, marker: bool = True) -> dict[str, Any]:
     """Arguments of `plot` for the series `index`. Each differs from the next in more than colour."""
     style = {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _LINES[index % len(_LINES)]}
-    return style | ({"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4} if marker else {})
+    return style | ({"marker": _MARKERS[index % len(_MARKERS)], "markersize": 3.5} if marker else {})
 
 
 def legend(figure: Figure, columns: int = 4) -> None:
@@ -95,7 +97,10 @@ def render(figure: Figure, file_format: str, metadata: dict[str, str] | None = N
     return content.getvalue().translate(None, _CONTROLS) if file_format == "svg" else content.getvalue()
 
 
-_CONTROLS = bytes(set(range(32)) - set(b"\t\n\r"))
+def target_range(axes: Axes, unit: str) -> None:
+    """Dotted lines at 70 and 180 mg/dL."""
+    for mgdl in (70, 180):
+        axes.axhline(mgdl / mgdl_per(unit), color=GREY, linestyle=":", linewidth=1)
 
 
 def box_plot(axes: Axes, names: Sequence[str], groups: Sequence[ArrayLike], label: str) -> None:
@@ -141,6 +146,7 @@ def error_grid(axes: Axes, grid: str, observed: ArrayLike, predicted: ArrayLike,
         origin="lower",
         extent=(0, limit / factor, 0, limit / factor),
         interpolation="none",
+        aspect="auto",  # a fixed one makes the layout cut off the titles
     )
     for line in borders(grid, limit):
         axes.plot(*(np.array(line) / factor).T, color=INK, linewidth=0.8)

@@ -116,7 +116,7 @@ def write_page(path: Path, title: str, banners: Sequence[Banner], sections: Sequ
 
 
 def banners(metrics: Mapping[str, Any]) -> list[Banner]:
-    """From the keys `leaky`, `protocol`, `simulated` and `trained_on_simulated`; any may be absent."""
+    """From the keys `leaky`, `protocol`, `simulated`, `trained_on_simulated` and `warnings`; any may be absent."""
     found = []
     if metrics.get("leaky"):
         text = "These scores are better than any user would get, and cannot be compared with honest ones."
@@ -126,6 +126,8 @@ def banners(metrics: Mapping[str, Any]) -> list[Banner]:
         found.append(Banner("Simulated data", "These people are virtual. The scores say nothing about real ones."))
     elif metrics.get("trained_on_simulated"):
         found.append(Banner("Trained on simulated data", "The model learned from virtual people."))
+    if doubts := [warning for warning in metrics.get("warnings", ()) if "too good" in warning]:
+        found.append(Banner("Scores in doubt", " ".join(doubts[:3])))
     return found
 
 

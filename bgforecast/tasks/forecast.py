@@ -65,8 +65,7 @@ class ForecastTask(Task):
         self.eval()
         for batch in batches:
             self.validation_step(batch, 0)
-        errors = self.errors.compute()
-        self.errors.reset()
+        errors = self._take_errors()
         return float(errors["rmse"][errors["count"] > 0].mean())
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
@@ -78,9 +77,14 @@ class ForecastTask(Task):
     def on_test_epoch_end(self) -> None:
         self._log_errors("test")
 
-    def _log_errors(self, stage: str) -> None:
-        errors = self.errors.compute()
+    def _take_errors(self) -> dict[str, Tensor]:
+        # torchmetrics turns the scores of a single horizon into scalars.
+        errors = {name: values.reshape(-1) for name, values in self.errors.compute().items()}
         self.errors.reset()
+        return errors
+
+    def _log_errors(self, stage: str) -> None:
+        errors = self._take_errors()
         scored = errors["count"] > 0
         values = {name: errors[name][scored].mean() for name in ("rmse", "mae", "mape", "r2")}
         self.require_finite(values["rmse"])

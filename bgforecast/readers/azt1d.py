@@ -45,8 +45,10 @@ def _person(file: File) -> Part:
     part.add_readings(rows["time"], rows["glucose"], limit=rows["limit"])
     _add_doses(part, rows)
     _add_basal(part, rows)
+    # Modes come from the same pump log as basal, which starts weeks after glucose. Until then a blank is unknown.
+    logged = rows.filter((pl.col("basal").is_not_null() | pl.col("mode").str.contains("[a-z]")).cum_max())
     for mode in ("sleep", "exercise"):
-        part.add_state(f"{mode}_mode", rows["time"], rows["mode"].str.contains(mode))
+        part.add_state(f"{mode}_mode", logged["time"], logged["mode"].str.contains(mode))
     part.drop_copies()
     first = part.readings["time"].is_first_distinct()
     part.count("conflicting_readings", part.readings["time"].filter(~first).n_unique())

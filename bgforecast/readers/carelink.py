@@ -12,7 +12,7 @@ from bgforecast.readers.clock import LONGEST_JUMP_MIN, find_jumps, mark_jump
 from bgforecast.readers.files import File
 from bgforecast.readers.insulin import attach_carbs
 from bgforecast.readers.part import Part
-from bgforecast.readers.sheets import frame_grid, grids, slug
+from bgforecast.readers.sheets import HEAD_ROWS, frame_grid, grids, slug
 from bgforecast.readers.times import join_date_and_time, parse_times
 
 _NUMBERS = {
@@ -46,10 +46,9 @@ _LONGEST_PAUSE = timedelta(minutes=150)  # auto mode gives up after this long wi
 
 def _is_header(row: list[str]) -> bool:
     cells = [cell for cell in row if cell]
-    if not cells or cells[0] not in ("index", "indice"):
-        return False
-    legacy = len(cells) == 39 and cells[1] in ("datum", "date", "fecha", "data", "dato")
-    return legacy or (len(cells) > 9 and any(re.match("bwz_|isig|bolus_volume|.*_isig", cell) for cell in cells))
+    legacy = len(cells) == 39 and cells[0] in ("index", "indice") and cells[1] in ("datum", "fecha", "data", "dato")
+    marks = (re.match("bwz_|bolus_volume|(.*_)?isig", cell) for cell in cells)
+    return legacy or (bool({"index", "indice"} & set(cells)) and any(marks))
 
 
 def claims(file: File) -> bool:
@@ -64,10 +63,10 @@ def _sections(file: File) -> Table:
     """All sections as one table, with their columns matched by name."""
     sections, preamble = [], []
     for grid in grids(file).values():
-        start = pl.coalesce(pl.exclude("row")).str.to_lowercase().is_in(["index", "índice", "indice"])
+        start = pl.any_horizontal(pl.exclude("row").is_in(["Index", "INDEX", "index", "Índice", "Indice"]))
         marked = grid.with_row_index("at").filter(grid.select(start).to_series()).drop("row")
         heads = [at for at, *row in marked.iter_rows() if _is_header([slug(cell) for cell in row])]
-        preamble += grid.head(heads[0] if heads else 0).drop("row").rows()
+        preamble += grid.head(min(heads[0], HEAD_ROWS) if heads else 0).drop("row").rows()
         for first, end in pairwise([*heads, grid.height]):
             sections.append(_section(Table(file, grid[first:end], 0)))
     if not sections:

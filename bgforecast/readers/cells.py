@@ -16,6 +16,8 @@ _MISSING = ["na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none", "nil", "<
 _LOW = r"(?i)^<|\b(lo|low|niedrig|bajo|baja|bas|basse|laag|basso|baixo|l[åa]g|lav|matala|niski)\b"
 _HIGH = r"(?i)^>|\b(hi|high|hoch|alto|alta|haut|haute|[ée]lev[ée]e?|hoog|h[öø][gjy]|korkea|wysoki)\b"
 _UNIT_AFTER = r"(?i)\s*(mg/dl|mmol/l|u/hr?|units?|i?u|i?e|grams?|g|kcal|min|kg|cm|%)$"
+# A time of day without a date: 9:05, 9.05 pm, a spreadsheet's day in 1899, or its fraction of a day.
+_CLOCK = r"(?i)^([0-9]{1,2}([:.h][0-9]{2}){1,2}([.,][0-9]+)? ?([ap]\.?m\.?)?$|(1899|1900|1904)-|0([.,][0-9]+)?$)"
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -53,7 +55,9 @@ def parse_numbers(text: pl.Series, *, whole: bool = False) -> pl.Series:
     """Finite numbers or null. A lone comma is a decimal mark, except before three digits of a `whole` number."""
     numbers = text.cast(pl.Float64, strict=False)
     if whole or numbers.null_count() > text.null_count():
-        cell = text.str.replace(_UNIT_AFTER, "").str.replace_all(r"[\s'’]", "").str.replace("−", "-")
+        cell = (
+            text.str.normalize("NFKC").str.replace(_UNIT_AFTER, "").str.replace_all(r"[\s'’]", "").str.replace("−", "-")
+        )
         both = pl.col("text").str.contains(r"^-?[1-9][0-9]{0,2}((,[0-9]{3})+\.|(\.[0-9]{3})+,)[0-9]*$")
         thousands = pl.col("text").str.contains(r"^[1-9][0-9]{0,2}([.,][0-9]{3})+$") & whole
         plain = (
@@ -134,6 +138,11 @@ class Table:
             return cells
         return cells.set(cells.str.to_lowercase().is_in(_MISSING).fill_null(False), None)
 
+    def ids(self, column: int | None) -> pl.Series:
+        """Subject ids as typed, but with accents in one form, and 7 for 7.0 in a column that was saved as decimals."""
+        cells = self.raw(column).str.normalize("NFC")
+        return cells.str.strip_suffix(".0") if cells.str.contains(r"^[0-9]+\.0$").all() else cells
+
     def numbers(self, column: int | None, what: str, *, whole: bool = False) -> pl.Series:
         text = self.text(column)
         numbers = parse_numbers(text, whole=whole)
@@ -171,8 +180,8 @@ class Table:
         """`time` and `offset` of each row, after dropping and counting the rows that have none."""
         text = self.text(column)
         if date is not None:
-            whole = text.str.contains(r"^(19[7-9]|2[0-9]{2})[0-9][-/.]|^[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4} ")
-            text = text.zip_with(whole.fill_null(False), join_date_and_time(self.text(date), text))
+            clock = text.str.contains(_CLOCK).fill_null(False)
+            text = join_date_and_time(self.text(date), text).zip_with(clock, text)
         times = parse_times(text, self.file, **evidence)
         unread = times["time"].is_null()
         self.report(unread & text.is_null(), "rows have no time and were dropped")
@@ -181,6 +190,7 @@ class Table:
         # Spreadsheets write midnight as a bare date. Any more of them have lost their time, and would be seen early.
         if times["date_only"].sum() > max(1, len(text) / 2):
             raise self.file.error("its times are dates without a time of day. Export them with hours and minutes.")
+        self.report(times["date_only"] & ~unread, "times are a date alone and were read as midnight")
         self.keep(~unread)
         return times.filter(~unread).drop("date_only")
 

@@ -36,6 +36,8 @@ def check(part: Part, *, simulated: bool) -> None:
         part.warnings.append(
             "Glucose looks interpolated or filled in. Such values hold later readings, so scores will be too good."
         )
+    if (used["time"].diff() > timedelta(days=365)).any():
+        part.warnings.append("Glucose has a gap of more than a year. Check for a mistyped date.")
     _compare_periods(part, used["time"][0], used["time"][-1])
 
 

@@ -45,7 +45,7 @@ def _columns(table: Table) -> dict[str, int | None]:
     if "event_type" in table.header:
         return {name: table.find(title) for name, (title, _) in _COLUMNS.items()} | {"time": table.find("timestamp.*")}
     time = table.find(_TIME) or 0
-    return {name: time + place for name, (_, place) in _COLUMNS.items()} | {"time": time}
+    return {"time": time, **{name: time + place for name, (_, place) in _COLUMNS.items()}}
 
 
 def _person(file: File) -> Part:
@@ -66,6 +66,7 @@ def _person(file: File) -> Part:
     add_injections(part, time, table.numbers(at["insulin"], "insulin"), table.text(at["subtype"]))
     part.add("carbs", time, table.numbers(at["carbs"], "carbs"))
     minutes = table.minutes(at["duration"])
+    minutes = minutes.set(rows["type"].str.contains("(?i)alert|warn"), None)
     part.add("activity", time, minutes, duration_min=minutes)
     _add_readings(part, rows.drop_nulls("glucose"))
     find_jumps(part)

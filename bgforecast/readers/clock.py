@@ -8,7 +8,7 @@ import polars as pl
 
 from bgforecast.readers.part import Part
 
-OFFSETS = pl.Schema({"time": pl.Datetime("us"), "offset": pl.Int64})
+OFFSETS = pl.Schema({"time": pl.Datetime("us"), "offset": pl.Int64()})
 # A sensor's spacing, and the range that its steps take, in minutes.
 _SPACINGS = ((1, 0.8, 1.2), (5, 3.9, 6.1), (15, 12.9, 18.1))
 LONGEST_JUMP_MIN = 26 * 60
@@ -63,7 +63,7 @@ def localise(part: Part, offsets: pl.DataFrame | None = None) -> None:
     readings = placed(part.readings).with_columns(
         time=wall, excluded=pl.col("excluded") | repeated, utc_offset_min=offset.cast(pl.Int16)
     )
-    part.count("repeated_hour_readings", readings["excluded"].sum() - part.readings["excluded"].sum())
+    part.count("repeated_hour_readings", int(readings["excluded"].sum()) - int(part.readings["excluded"].sum()))
     part.readings = readings.drop("offset", "reached")
     caught_up = pl.max_horizontal(wall, "reached")
     part.events = placed(part.events).with_columns(time=caught_up).drop("offset", "reached")
@@ -92,11 +92,20 @@ def find_jumps(part: Part) -> None:
             before, after = moment + timedelta(minutes=old), moment + timedelta(minutes=new)
             if period[0] < max(before, after) and min(before, after) <= period[1] and not _marked(part, before):
                 mark_jump(part, before, after)
-    sensor = part.readings.filter(~pl.col("excluded") & ~pl.col("fingerstick")).unique(["time", "glucose"])
-    times = sensor["time"].sort()
+    sensor = part.readings.with_row_index().filter(~pl.col("excluded") & ~pl.col("fingerstick"))
+    sensor = sensor.unique(["time", "glucose"], maintain_order=True).sort("time", maintain_order=True)
+    times, glucose = sensor["time"], sensor["glucose"].to_numpy()
     minutes = times.dt.epoch("s").to_numpy() / 60
-    for first, last in _doubled(minutes):
-        mark_jump(part, times[last] + timedelta(seconds=1), times[first])
+    copies: list[int] = []
+    for first, last, bounded in _doubled(minutes):
+        later = _second_upload(glucose[first : last + 1])
+        if later is not None:
+            copies += sensor["index"].gather(first + later).to_list()
+        elif bounded:
+            mark_jump(part, times[last] + timedelta(seconds=1), times[first])
+    part.count("second_device_readings", len(copies))
+    copied = pl.int_range(pl.len()).is_in(pl.Series(copies, dtype=pl.Int64).implode())
+    part.readings = part.readings.with_columns(excluded=pl.col("excluded") | copied)
     for index in [] if zone else np.flatnonzero(np.abs(np.diff(minutes) - 70) <= 10):
         before, after = times[int(index)], times[int(index) + 1]
         if _is_spring_night(before) and not _marked(part, after):
@@ -108,8 +117,21 @@ def _marked(part: Part, moment: datetime) -> bool:
     return not part.events.filter(pl.col("kind") == "clock_jump", near).is_empty()
 
 
-def _doubled(minutes: np.ndarray) -> list[tuple[int, int]]:
-    """First and last index of each stretch in which two passes of a regular sensor interleave."""
+def _second_upload(glucose: np.ndarray) -> np.ndarray | None:
+    """The later of each pair, if interleaved readings are one sensor's, saved by both a reader and a phone."""
+    rises = np.abs(np.diff(glucose))
+    start = int(np.mean(rises[1::2]) < np.mean(rises[::2]))
+    within = rises[start::2]
+    # The two clocks drift, so the pairing may slip by one; then equal neighbours still give it away.
+    if np.mean(rises == 0) >= 0.4 and np.ptp(glucose) > 0 and len(glucose) > 24:
+        equal = np.flatnonzero(rises == 0)
+        runs = np.split(equal, np.flatnonzero(np.diff(equal) > 1) + 1)
+        return np.concatenate([run[::2] for run in runs]) + 1
+    return np.arange(start + 1, len(glucose), 2) if np.mean(within < 2) >= 0.8 else None
+
+
+def _doubled(minutes: np.ndarray) -> list[tuple[int, int, bool]]:
+    """First and last index of each stretch where two passes interleave, and whether a clock change would explain it."""
     stretches = []
     steps, pairs = np.diff(minutes), minutes[2:] - minutes[:-2]
     for spacing, shortest, longest in _SPACINGS:
@@ -122,9 +144,10 @@ def _doubled(minutes: np.ndarray) -> list[tuple[int, int]]:
             around = np.concatenate([steps[max(first - 3, 0) : first], steps[last : last + 3]])
             regular = len(around) > 0 and shortest <= np.median(around) <= longest
             length = minutes[last] - minutes[first]
-            if regular and 25 <= length <= LONGEST_JUMP_MIN and len(run) >= length / spacing:
+            if length >= 25 and len(run) >= 1.2 * length / spacing:
                 # An end of the run may be a reading from just outside the repeated time.
-                stretches.append((first + int(steps[first] >= shortest), last - int(steps[last - 1] >= shortest)))
+                first, last = first + int(steps[first] >= shortest), last - int(steps[last - 1] >= shortest)
+                stretches.append((first, last, bool(regular and length <= LONGEST_JUMP_MIN)))
     return stretches
 
 

@@ -16,6 +16,7 @@ _HEADERS = {
     "insulin": {"date", "time", "fast_insulin", "slow_insulin"},
     "food": {"description", "calories"},
 }
+_OWN_COLUMNS = {"comments", "fast_insulin", "picture"}
 _SAME_MEAL = timedelta(minutes=30)
 
 
@@ -24,13 +25,14 @@ def _is_archive(paths: frozenset[str]) -> bool:
     return any("diabetes_subset" in path for path in paths)
 
 
-def _has_own_header(file: File) -> bool:
-    needed = _HEADERS.get(file.name.stem.lower())
-    return needed is not None and has_header(file, lambda row: needed <= set(row) and not {"subject", "id"} & set(row))
-
-
 def claims(file: File) -> bool:
-    return _is_archive(file.neighbours) or "sensor_data" in file.name.parts or _has_own_header(file)
+    if _is_archive(file.neighbours) or re.search(r"(^|/)[0-9]{3}/sensor_data/", str(file.name)):
+        return True
+    needed = _HEADERS.get(file.name.stem.lower())
+    if needed is None:
+        return False
+    numbered = re.fullmatch("[0-9]{3}", file.name.parent.name)
+    return has_header(file, lambda row: needed <= set(row) and bool(numbered or _OWN_COLUMNS & set(row)))
 
 
 def read(files: list[File]) -> list[Part]:
@@ -57,7 +59,7 @@ def _person(subject: str, files: list[File]) -> Part:
     for table in _tables(files, "glucose"):
         time = table.take_times(table.find("time"), table.find("date"))["time"]
         glucose, limit = table.glucose(table.find("glucose"), "mmol/L")
-        sensor = table.text(table.find("type")).str.to_lowercase().eq_missing("cgm")
+        sensor = table.text(table.find("type")).str.normalize("NFKC").str.contains("(?i)cgm").fill_null(False)
         part.add_readings(time.filter(sensor), glucose.filter(sensor), limit=limit.filter(sensor))
         part.count("meter_readings", (~sensor).sum())
         sticks.update(time.filter(~sensor).dt.truncate("1m"))

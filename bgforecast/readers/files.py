@@ -32,6 +32,14 @@ _MARKS = (
 )
 
 
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are Windows text, be it the whole file or a row that was pasted in."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("as_cp1252", _as_cp1252)
+
+
 @dataclass(eq=False)
 class File:
     """One file on disk or in a zip.
@@ -79,12 +87,15 @@ class File:
     def is_parquet(self) -> bool:
         return self.start.startswith(b"PAR1")
 
-    def content(self) -> bytes:
+    def check_size(self) -> None:
         if self.size > self.options.max_file_mb * MB:
             raise self.error(
                 f"is {self.size / MB:.1f} MB, over the limit of {self.options.max_file_mb:g} MB. "
                 "Split it, or raise read.max_file_mb."
             )
+
+    def content(self) -> bytes:
+        self.check_size()
         with self.open() as stream:
             return stream.read()
 
@@ -110,17 +121,16 @@ class File:
         even, odd = data[:400:2].count(0), data[1:400:2].count(0)
         if abs(even - odd) > len(data[:400]) / 4:
             return "utf-16-be" if even > odd else "utf-16-le"
-        if data.startswith(codecs.BOM_UTF8):
-            return "utf-8"
         try:
             codecs.getincrementaldecoder("utf-8")().decode(data)  # tolerates a cut in the last character
         except UnicodeDecodeError:
             self.cache["guessed_encoding"] = self.options.encoding is None
-            return self.options.encoding or "cp1252"
+            return self.options.encoding or "utf-8"
         return "utf-8"
 
     def decode(self, data: bytes) -> str:
-        text = data.decode(self.encoding(data), "replace")
+        encoding = self.encoding(data)
+        text = data.decode(encoding, "as_cp1252" if encoding == "utf-8" else "replace")
         # A spreadsheet may double the byte-order mark, or save it as three Latin letters.
         marks = re.match('("?)(?:\ufeff|ï»¿|Ôªø)+', text)
         if marks:

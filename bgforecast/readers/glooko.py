@@ -46,8 +46,9 @@ def read(files: list[File]) -> list[Part]:
 
 
 def _is_header(row: list[str]) -> bool:
+    """In an unknown language too: the title line has dates, and a row of group names has holes."""
     cells = [cell for cell in row if cell]
-    return len(cells) > 1 and not re.search("[0-9]", "".join(cells))
+    return len(cells) > 1 and all(row[: len(cells)]) and not re.search("[0-9]", "".join(cells))
 
 
 def _load(files: list[File]) -> dict[str, list[tuple[Table, pl.Series]]]:
@@ -68,7 +69,7 @@ def _load(files: list[File]) -> dict[str, list[tuple[Table, pl.Series]]]:
 
 
 def _person(files: list[File], name: str) -> Part:
-    part = Part("glooko", files[0], logs={"bolus", "long_acting", "carbs"})
+    part = Part("glooko", min(files, key=lambda file: len(file.name.parts)), logs={"bolus", "long_acting", "carbs"})
     part.own(name)
     tables = _load(files)
     if tables["cgm"]:

@@ -18,7 +18,7 @@ def spacing_s(readings: pl.DataFrame) -> float:
 
 def one_source_a_stretch(sources: list[pl.DataFrame]) -> pl.DataFrame:
     """Readings of the finest and longest source, and of the others only where it has none."""
-    ranked = sorted(sources, key=lambda rows: (round(spacing_s(rows) / 60), -rows.height))
+    ranked = sorted(sources, key=lambda rows: (rows.is_empty(), round(spacing_s(rows) / 60), -rows.height))
     kept = ranked[0]
     for rows in ranked[1:]:
         sensor = kept.filter(~pl.col("fingerstick"))

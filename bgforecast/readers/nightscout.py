@@ -13,7 +13,7 @@ from bgforecast.readers.insulin import attach_carbs
 from bgforecast.readers.merge import add_devices, drop_near_copies
 from bgforecast.readers.nightscout_profiles import Profiles
 from bgforecast.readers.part import Part, checked_period
-from bgforecast.readers.people import disagreement
+from bgforecast.readers.people import disagreement, trace
 from bgforecast.readers.records import Record, drop_rapid_readings, json_has, load_records, records_table
 from bgforecast.readers.times import parse_times
 
@@ -28,7 +28,7 @@ _WEEK_MIN = 10_080
 
 def claims(file: File) -> bool:
     empty = file.head.strip() == "[]" and file.name.stem.lower().startswith(("entries", "treatments", "profile"))
-    return empty or json_has(file, r'"(sgv|mbg|eventType|store|defaultProfile)"\s*:')
+    return empty or json_has(file, r'"(sgv|mbg|eventType|created_at|store|defaultProfile)"\s*:')
 
 
 def read(files: list[File]) -> list[Part]:
@@ -41,7 +41,7 @@ def read(files: list[File]) -> list[Part]:
 def _site(files: list[File]) -> Part:
     part = Part("nightscout", files[0], logs={"bolus", "long_acting", "carbs"})
     entries: list[pl.DataFrame] = []
-    treated, documents, switches = [], [], []
+    treated, traces, documents, switches = [], [], [], []
     cut_short = False
     for file in files:
         everything = load_records(file)
@@ -56,7 +56,8 @@ def _site(files: list[File]) -> Part:
         if everything and (len(everything) % 100 == 0 or len(everything) == 10):
             file.warn(f"it holds exactly {len(everything)} records, so the download may be cut short.")
             cut_short |= bool(doses)
-        if any((disagreement(earlier, entries[-1]) or 0) > 0.1 for earlier in entries[:-1]):
+        traces.append(trace(entries[-1]))
+        if any((disagreement(earlier, traces[-1]) or 0) > 0.1 for earlier in traces[:-1]):
             raise file.error("has other glucose than its neighbour at the same times. Give each person a subfolder.")
     readings, treatments = pl.concat(entries), pl.concat(treated).sort("time", maintain_order=True)
     period = checked_period(pl.concat([readings["time"], treatments["time"]]), part.file)

@@ -24,8 +24,8 @@ class ReadOptions(BaseModel):
     grams_per_exchange: float | None = Field(None, gt=0, description="grams of carbs in an exchange or serving")
     people: Literal["auto", "one", "files", "folders"] = Field("auto", description="whose files a folder holds")
     shift_days: bool = Field(False, description="move D1NAMO logs that are a day out of step with glucose")
-    max_file_mb: float = Field(1024, gt=0, description="size of a file that is read whole")
-    max_unpacked_mb: float = Field(1024, gt=0, description="unpacked size of a zip, workbook or Parquet file")
+    max_file_mb: float = Field(512, gt=0, description="size of a file that is read whole")
+    max_unpacked_mb: float = Field(512, gt=0, description="unpacked size of a zip, workbook or Parquet file")
     max_json_depth: int = Field(64, gt=0, le=500, description="nesting of JSON")
     max_span_days: int = Field(7305, gt=0, description="time from one person's first record to the last")
 

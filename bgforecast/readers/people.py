@@ -1,18 +1,22 @@
 """Whose files are whose, and an id for each person that gives nothing away."""
 
 import re
+from functools import lru_cache
 from itertools import chain
 from pathlib import PurePosixPath
-from typing import Any
 
+import numpy as np
 import polars as pl
 
+from bgforecast.readers import FORMATS
 from bgforecast.readers.part import Part
 
 # A study code such as 7, P012 or subject_3. Anything else in a file's name may be a name, a birth date or a serial.
 _CODE = re.compile(
     r"(?i)([a-z]|id|pt|sub|subj|subject|patient|participant|person|child|adolescent|adult|sim|user)?[-_ #]?[0-9]{1,4}"
 )
+Trace = tuple[np.ndarray, np.ndarray]  # seconds in order, and glucose
+_DEVICE = re.compile(r"(?i)$|(sensor|cgm|pump|insulin|dexcom|libre|medtronic|" + "|".join(FORMATS) + r")[a-z _-]*$")
 
 
 def is_code(name: str) -> bool:
@@ -33,14 +37,16 @@ def assign_people(parts: list[Part], listed: set[str]) -> dict[str, list[Part]]:
             subject = next(text for text in numbers if text not in given) if unsafe else part.subject
             people.setdefault(subject, []).append(part)
     nameless = [part for part in parts if part.subject is None]
-    if nameless and nameless[0].file.options.people == "one" and len(people) == 1:
+    rule = parts[0].file.options.people
+    only_events = rule == "auto" and all(part.readings.is_empty() for part in nameless)
+    if len(people) == 1 and (rule == "one" or only_events):
         return {subject: group + nameless for subject, group in people.items()}
     depth = _shared_depth([part.file.name for part in parts])
     groups = _group(nameless, depth)
     taken: set[str] = set()
     for group in groups:
-        name = group[0].file.name
-        own = [_folder(group[0], depth), name.stem if len({_stem(part) for part in group}) == 1 else ""]
+        stems = {_code_in(part.file.name.stem) or part.file.name.stem for part in group}
+        own = [_folder(group[0], depth), stems.pop() if len(stems) == 1 else ""]
         usable = (text for text in own if text in listed or is_code(text))
         only = listed if len(groups) == len(listed) == 1 and not people else ()
         unused = (text for text in numbers if text not in people)
@@ -68,10 +74,6 @@ def _folder(part: Part, depth: int) -> str:
     return folders[0] if folders and not folders[0].lower().endswith(".zip") else ""
 
 
-def _stem(part: Part) -> str:
-    return part.file.name.stem
-
-
 def _group(parts: list[Part], depth: int) -> list[list[Part]]:
     if not parts:
         return []
@@ -85,7 +87,8 @@ def _group(parts: list[Part], depth: int) -> list[list[Part]]:
         return list(folders.values())
     # Folders such as sensor/ and pump/ sort files by device, not by person.
     formats = [{part.format for part in members} for members in folders.values()]
-    if sum(map(len, formats)) == len(set().union(*formats)) and all(part.owner for part in parts):
+    distinct = sum(map(len, formats)) == len(set().union(*formats))
+    if all(_DEVICE.match(name) for name in folders) or (distinct and all(part.owner for part in parts)):
         folders = {"": parts}
     groups = [group for name, members in folders.items() for group in _split(members, in_own_folder=bool(name))]
     return sorted(groups, key=lambda group: min(part.file.number for part in group))
@@ -93,11 +96,12 @@ def _group(parts: list[Part], depth: int) -> list[list[Part]]:
 
 def _split(parts: list[Part], *, in_own_folder: bool) -> list[list[Part]]:
     """The people among the files of one folder."""
+    traces = {part: trace(part.readings) for part in parts} if len(parts) > 1 else {}
     groups: list[list[Part]] = []
     for part in sorted(parts, key=lambda part: (not part.owner, part.readings.is_empty())):
-        possible = [group for group in groups if not any(_differ(part, other, in_own_folder) for other in group)]
-        same_stem = [group for group in possible if any(_stem(other) == _stem(part) for other in group)]
-        possible = same_stem or possible
+        verdicts = [{_same(part, other, traces, in_own_folder) for other in group} for group in groups]
+        pairs = [(group, found) for group, found in zip(groups, verdicts, strict=True) if False not in found]
+        possible = [group for group, found in pairs if True in found] or [group for group, _ in pairs]
         if len(possible) > 1 and part.readings.is_empty():
             raise part.file.error(
                 "may belong to any of several people. Give each person a subfolder, or set read.people."
@@ -109,25 +113,44 @@ def _split(parts: list[Part], *, in_own_folder: bool) -> list[list[Part]]:
     return groups
 
 
-def _differ(one: Part, other: Part, in_own_folder: bool) -> bool:
-    """Whether two files are of different people, going by names, file names and glucose at the same times."""
-    if one.owner and other.owner and not (one.owner <= other.owner or other.owner <= one.owner):
-        return True
-    coded = is_code(_stem(one)) and is_code(_stem(other)) and not in_own_folder
-    if coded and _stem(one) != _stem(other) and not (one.owner and other.owner):
-        return True
-    if one.readings.is_empty() or other.readings.is_empty():
+def _same(one: Part, other: Part, traces: dict[Part, Trace], in_own_folder: bool) -> bool | None:
+    """Whether two files are one person's, by names, file names and glucose at the same times. None: no telling."""
+    named = bool(one.owner and other.owner)
+    if named and not (one.owner <= other.owner or other.owner <= one.owner):
         return False
-    gap = disagreement(one.readings, other.readings)
-    if gap is None:
-        # Plain tables say nothing of their owner, and one file a person is their usual layout.
-        return one.format == other.format == "table" and not in_own_folder
-    return gap > (0.01 if one.format == other.format else 0.25)
+    codes = [_code_in(part.file.name.stem) for part in (one, other)]
+    if all(codes) and not in_own_folder and not named:
+        return codes[0] == codes[1]
+    gap = disagreement(traces[one], traces[other])
+    if gap is not None:
+        return gap <= (0.01 if one.format == other.format else 0.25)
+    # Plain tables say nothing of their owner, and one file a person is their usual layout.
+    tables = one.format == other.format == "table" and one.readings.height and other.readings.height
+    return False if tables and not in_own_folder else named or None
 
 
-def disagreement(one: pl.DataFrame, other: pl.DataFrame) -> float | None:
+@lru_cache(maxsize=4096)
+def _code_in(stem: str) -> str:
+    """The study code that a file's name is, alone or with the kind of file after it, as in p07_insulin."""
+    code = re.sub(r"(?i)[-_ ](glucose|cgm|sensor|insulin|pump|bolus|basal|meals?|carbs|events|log)$", "", stem)
+    return code if is_code(code) else ""
+
+
+def trace(readings: pl.DataFrame) -> Trace:
+    rows = readings.select("time", "glucose").sort("time")
+    return rows["time"].dt.epoch("s").to_numpy(), rows["glucose"].to_numpy()
+
+
+def disagreement(one: Trace, other: Trace) -> float | None:
     """The median relative difference between readings at the same times; None if there are hardly any."""
-    left, right = (readings.select("time", "glucose").sort("time") for readings in (one, other))
-    pairs = left.join_asof(right, on="time", strategy="nearest", tolerance="150s").drop_nulls()
-    gap: Any = ((pairs["glucose"] - pairs["glucose_right"]).abs() / pairs["glucose"]).median()
-    return gap if pairs.height >= 3 else None
+    (times, glucose), (other_times, other_glucose) = one, other
+    if not len(other_times):
+        return None
+    first, end = np.searchsorted(times, (other_times[0] - 150, other_times[-1] + 151))
+    sample = np.arange(first, end, 1 + (end - first) // 500)
+    after = np.searchsorted(other_times, times[sample]).clip(0, len(other_times) - 1)
+    before = (after - 1).clip(0)
+    nearest = np.where(other_times[after] - times[sample] <= times[sample] - other_times[before], after, before)
+    paired = np.abs(other_times[nearest] - times[sample]) <= 150
+    gaps = np.abs(glucose[sample] - other_glucose[nearest]) / np.maximum(glucose[sample], 1)
+    return float(np.median(gaps[paired])) if paired.sum() >= 3 else None

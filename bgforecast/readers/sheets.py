@@ -35,9 +35,12 @@ def first_rows(file: File) -> list[list[str]]:
             tops = [grid.drop("row").head(HEAD_ROWS).fill_null("") for grid in grids(file).values()]
             rows = [list(row) for top in tops for row in top.rows()]
         else:
-            lines = _top_lines(file.head)
-            mark = separator(file.head)
-            rows = [[cell.strip(_BLANKS) for cell in _split(line, mark)] for line in lines]
+            lines, mark = _top_lines(file.head), separator(file.head)
+            try:
+                cells = list(_reader((f"{line}\n" for line in lines), mark))
+            except csv.Error:
+                cells = [_split(line, mark) for line in lines]
+            rows = [[cell.strip(_BLANKS) for cell in row] for row in cells]
         file.cache["first_rows"] = rows
     return file.cache["first_rows"]
 
@@ -55,7 +58,7 @@ def grids(file: File) -> dict[str, pl.DataFrame]:
 
 def frame_grid(frame: pl.DataFrame) -> pl.DataFrame:
     """A typed frame as a grid, so that it is read by the same rules as a file."""
-    columns = []
+    columns: list[pl.Series] = []
     for column in frame.iter_columns():
         if isinstance(column.dtype, pl.Datetime):
             text = column.dt.to_string("%Y-%m-%d %H:%M:%S%.f" + ("%:z" if column.dtype.time_zone else ""))
@@ -81,6 +84,10 @@ def _top_lines(text: str) -> list[str]:
     return list(islice((line for line in text[:65_536].split("\n") if line.strip()), HEAD_ROWS))
 
 
+def _reader(lines: Iterable[str], mark: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
+
+
 def _split(line: str, mark: str) -> list[str]:
     return next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), [])
 
@@ -104,7 +111,7 @@ def text_grid(file: File, text: str) -> pl.DataFrame:
     if text.count("\n") * width > 20 * len(text) + 1e7:
         raise file.error("has very many rows that are far shorter than its header. Check that it is a table.")
     try:
-        grid = _collect(csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True, strict=True), width)
+        grid = _collect(_reader((line[0] for line in re.finditer(r".*\n|.+", text)), mark), width)
     except csv.Error:
         # One unclosed quote would swallow all that follows it, so let no cell run past its line.
         lines = text.split("\n")
@@ -112,17 +119,18 @@ def text_grid(file: File, text: str) -> pl.DataFrame:
         if unclosed:
             file.warn(f"{unclosed} lines have an unclosed quote; the file may be damaged or cut short.")
         grid = _collect((_split(line, mark) for line in lines), width)
-    *_, before, last = ["", *text[-20_000:].rsplit("\n", 2)[-2:]]
-    if grid.height > 3 and last.strip() and (last.count('"') % 2 or _cut_short(text, before, last, mark)):
+    if grid.height > 3 and _cut_short(text, mark):
         file.warn("the last row is incomplete and was dropped; the file may be cut short.")
         grid = grid.head(-1)
     return _tidy(grid)
 
 
-def _cut_short(text: str, before: str, last: str, mark: str) -> bool:
-    """Whether a last line without a line end is short of cells, in a file whose other rows are not."""
-    widths = {len(_split(line, mark)) for line in text[-20_000:].split("\n")[1:-1][-20:] if line}
-    return len(widths) == 1 and len(_split(last, mark)) < len(_split(before, mark))
+def _cut_short(text: str, mark: str) -> bool:
+    """Whether the last line lacks its line end, and also a closing quote or cells that all rows before it have."""
+    *before, last = text[-20_000:].split("\n")[-20:]
+    widths = {len(_split(line, mark)) for line in before[1:] if line}
+    unclosed = last.count('"') % 2 == 1 and text.count('"') % 2 == 1
+    return bool(last.strip()) and (unclosed or (len(widths) == 1 and len(_split(last, mark)) < min(widths)))
 
 
 def _collect(rows: Iterable[list[str]], width: int) -> pl.DataFrame:

@@ -30,7 +30,7 @@ def read_statics(file: File) -> pl.DataFrame:
     subject = table.find(SUBJECT)
     table.report(table.raw(subject).is_null(), "rows of the subjects table have no subject and were dropped")
     table.keep(table.raw(subject).is_not_null())
-    columns = {"subject": table.raw(subject)}
+    columns = {"subject": table.ids(subject)}
     skipped = 0
     for index, title in enumerate(table.header):
         bare = re.sub(_UNIT, "", title)

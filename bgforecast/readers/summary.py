@@ -80,9 +80,9 @@ def _totals(events: pl.DataFrame, logs: list[str], days: float | None, untyped: 
     totals: dict[str, Any] = {}
     for kind, key in _TOTALS.items():
         amounts = events.filter(pl.col("kind") == kind)["amount"]
-        known = (amounts.count() > 0 or kind in logs) and not (untyped and kind == "bolus")
+        known = (amounts.count() > 0 if len(amounts) else kind in logs) and not (untyped and kind == "bolus")
         totals[key] = _rounded(amounts.sum()) if known else None
-        totals[f"{key}_per_day"] = _rounded(amounts.sum() / days, 2) if known and days and days >= 0.9 else None
+        totals[f"{key}_per_day"] = _rounded(float(amounts.sum()) / days, 2) if known and days and days >= 0.9 else None
     boluses = events.filter(pl.col("kind") == "bolus")
     return totals | {
         "boluses": boluses.height,

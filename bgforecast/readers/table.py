@@ -44,6 +44,7 @@ _COLUMNS = {
     "wizard_carbs": r"wizard_carbs" + _UNITS,
     "bolus_duration_min": r"bolus_duration(_min)?",
 }
+_GLUCOSES = {"glucose", "smbg"}
 _WORDS = {"bolus_type": r"bolus_(type|tag)", "carbs_type": r"carbs?_(type|tag)", "insulin_type": r"insulin_(type|kind)"}
 
 
@@ -79,7 +80,9 @@ def _read_file(file: File, sheets: dict[str, pl.DataFrame] | None = None) -> lis
 def time_columns(table: Table) -> tuple[int | None, int | None]:
     """The column of times, and that of dates if they stand apart."""
     time, date = table.find("time"), table.find(_DATE)
-    time = table.find(TIME) if time is None else time
+    if time is None:
+        found = [index for index, title in enumerate(table.header) if re.fullmatch(TIME, title)]
+        time = min(found, key=lambda index: table.header[index].endswith("_utc"), default=None)
     return (date, None) if time is None else (time, date)
 
 
@@ -94,9 +97,9 @@ def _read_table(table: Table) -> list[Part]:
     times = table.take_times(time, date)
     if time is not None and table.header[time].endswith("_utc"):
         times = times.with_columns(pl.col("offset").fill_null(0))
-    rows = times.with_columns(subject=table.raw(subject))
+    rows = times.with_columns(subject=table.ids(subject))
     for name, column in columns.items():
-        if name in ("glucose", "smbg"):
+        if name in _GLUCOSES:
             rows = rows.with_columns(table.glucose_cells(column).to_struct(name))
         elif name in _WORDS:
             rows = rows.with_columns(table.text(column).str.to_lowercase().alias(name))
@@ -105,7 +108,7 @@ def _read_table(table: Table) -> list[Part]:
             rows = rows.with_columns(numbers.alias(name), table.text(column).is_not_null().alias(f"has_{name}"))
     if subject is not None:
         rows = _with_subjects(table, rows)
-    units = {name: unit_in(table.header[columns[name]]) for name in ("glucose", "smbg") if name in columns}
+    units = {name: unit_in(table.header[column]) for name, column in columns.items() if name in _GLUCOSES}
     return [_person(file, person, units) for person in rows.partition_by("subject", maintain_order=True)]
 
 

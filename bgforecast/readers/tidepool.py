@@ -1,6 +1,7 @@
 """Tidepool's JSON, from the API or the web export, and its workbook."""
 
 from datetime import timedelta
+from functools import lru_cache
 from typing import Any
 
 import polars as pl
@@ -21,6 +22,7 @@ _WORDS = ("type", "subType", "deliveryType", "units", "carbUnits", "deviceId", "
 _NESTED = ("value", "nutrition", "dose", "formulation", "annotations")
 _SHEETS = {"cgm": "cbg", "bolus_calculator": "wizard"}
 _KINDS = ["cbg", "smbg", "bolus", "wizard", "food", "basal", "insulin"]
+_kind = lru_cache(maxsize=256)(slug)
 _INCOMPLETE = "reports that the export is incomplete (exportError). Export again, with a shorter date range."
 
 
@@ -34,8 +36,8 @@ def claims(file: File) -> bool:
         names = set(map(slug, grids(file)))
         known = bool(names & {"cgm", "cbg", "bolus", "basal"}) and has_header(file, _is_header)
         return known or bool(names & {"export_error", "no_data"})
-    typed = json_has(file, r'"type"\s*:') and json_has(file, r'"time"\s*:\s*"[0-9]')
-    return typed or json_has(file, '"exportError"')
+    own = json_has(file, r'"exportError"|"type"\s*:\s*"(cbg|smbg|wizard|pumpSettings|upload)"')
+    return own or (json_has(file, r'"type"\s*:') and json_has(file, r'"time"\s*:\s*"[0-9]{4}-'))
 
 
 def read(files: list[File]) -> list[Part]:
@@ -73,15 +75,13 @@ def _from_json(file: File) -> tuple[pl.DataFrame, float | None]:
     dotted = any("." in str(record.get("type")) or "units.bg" in record for record in records)
     exchanges = any("exchanges" in (dig(record, "units", "carb"), record.get("units.carb")) for record in records)
     records += [record["bolus"] for record in records if isinstance(record.get("bolus"), dict)]
-    used = [
-        record
-        | {"nutrition": dig(record, "nutrition", "carbohydrate", "net"), "dose": dig(record, "dose", "total")}
-        | ({"carbUnits": "exchanges"} if exchanges else {})
-        if record["type"] != "cbg"
-        else record
-        for record in records
-        if record.get("type") in _KINDS
-    ]
+    used = []
+    for record in records:
+        if (kind := _kind(str(record.get("type")))) in _KINDS:
+            inner = {"nutrition": dig(record, "nutrition", "carbohydrate", "net"), "dose": dig(record, "dose", "total")}
+            used.append(record | inner | {"type": kind} | ({"carbUnits": "exchanges"} if exchanges else {}))
+    if untyped := sum(not isinstance(record.get("type"), str) for record in records):
+        file.warn(f"{untyped} records have no type and were dropped.")
     rows = _rows(records_table(file, used, ("time", *_NUMBERS, *_WORDS, *_NESTED)), None)
     longest: Any = rows["duration"].max()
     if dotted or str in nested:

@@ -34,6 +34,7 @@ _SPELLING = (
     r"(?:[:.](?<second>[0-9]{2})?(?:[.,](?<fraction>[0-9]{1,9}))?)?)?"
     r" ?(?:(?<half>[ap])\.? ?m\.?|uhr|h)? ?(?<utc>z|utc|gmt)? ?(?:(?<sign>[+-])(?<oh>[0-9]{1,2}):?(?<om>[0-9]{2})?)?$"
 )
+_SERIAL_1970 = 25_569  # in a spreadsheet's count of days
 _ORDERS = {"day": ("c", "b", "a"), "month": ("c", "a", "b"), "year": ("a", "b", "c")}
 
 
@@ -152,7 +153,7 @@ def _assemble(fields: pl.DataFrame, order: str) -> pl.DataFrame:
     spelled = pl.when(valid).then(date.cast(pl.Datetime("us")) + pl.duration(microseconds=seconds * 10**6 + micro))
     number = pl.when(pl.col("a").is_null()).then("number")
     # Bare numbers are a spreadsheet's days, or seconds, milliseconds, micro- or nanoseconds since 1970 in UTC.
-    serial = pl.when(number.is_between(30_000, 120_000)).then(((number - 25_569) * 86_400).round() * 1e6)
+    serial = pl.when(number.is_between(30_000, 120_000)).then(((number - _SERIAL_1970) * 86_400).round() * 1e6)
     epoch = pl.coalesce(
         pl.when((number / 1000**k).is_between(3e8, 1e10)).then(number * 1e6 / 1000**k) for k in range(4)
     )
@@ -166,13 +167,15 @@ def _assemble(fields: pl.DataFrame, order: str) -> pl.DataFrame:
 def join_date_and_time(date: pl.Series, clock: pl.Series) -> pl.Series:
     """Two columns as one. A workbook gives its dates a midnight, and its times a day in 1899."""
     day = date.str.replace(r"[T ]0?0:00(:00)?(\.0+)?$", "")
-    return day + " " + clock_text(clock)
+    serial = day.str.extract(r"^([0-9]{5})(?:[.,]0+)?$").cast(pl.Int32) - _SERIAL_1970
+    return serial.cast(pl.Date).cast(pl.String).fill_null(day) + " " + clock_text(clock)
 
 
 def clock_text(clock: pl.Series) -> pl.Series:
     """Times of day as h:mm:ss, also where a spreadsheet made them dates or fractions of a day."""
     cell = pl.col("text").str.replace(r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[T ]", "")
-    fraction = pl.when(cell.str.contains(r"^0([.,][0-9]{3,}|[.,][0-9]|)$")).then(cell.str.replace(",", "."))
+    # A lone 0.30 among other times is half past midnight.
+    fraction = pl.when(cell.str.contains(r"^0([.,][0-9]+)?$").all()).then(cell.str.replace(",", "."))
     seconds = (fraction.cast(pl.Float64, strict=False) * 86_400).round().cast(pl.Int64)
     spelled = (seconds * 10**6).cast(pl.Datetime("us")).dt.to_string("%H:%M:%S")
     return clock.alias("text").to_frame().select(pl.coalesce(spelled, cell)).to_series()

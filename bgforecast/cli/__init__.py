@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from bgforecast import __version__
+from bgforecast.cli.export import export
 from bgforecast.cli.inspect import inspect
 from bgforecast.cli.predict import predict
 from bgforecast.cli.simulate import simulate
@@ -18,7 +19,7 @@ from bgforecast.cli.ui import ui
 from bgforecast.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (inspect, simulate, train, tune, study, evaluate, predict, ui):
+for command in (inspect, simulate, train, tune, study, evaluate, predict, export, ui):
     app.command()(command)
 
 

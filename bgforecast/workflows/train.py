@@ -20,6 +20,7 @@ from bgforecast.tasks.fitting import Watch
 from bgforecast.workflows.job import Result, job_for, load_cohort
 from bgforecast.workflows.output import RUN_FILES, Output, open_output
 from bgforecast.workflows.paths import RESEARCH_FORMATS, withhold
+from bgforecast.workflows.pyfunc import log_model
 from bgforecast.workflows.tracking import Run, start_run
 
 DEFAULT_OUT = {"forecast": "out", "recommend": "out/recommend"}
@@ -48,6 +49,7 @@ def train_into(output: Output, run: Run, config: Config, cohort: Cohort, data: A
     result = job.test(model, data)
     result.metrics["training_s"] = seconds
     _finish(output, run, config, cohort, result)
+    log_model(run, model, output.folder / "model")
     return result
 
 
@@ -106,7 +108,7 @@ def _finish(output: Output, run: Run, config: Config, cohort: Cohort, result: Re
     write_atomically(staging / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
     write_atomically(staging / "config.yaml", rerun_settings(config, cohort))
     write_report(staging / "report.html", result.predictions, metrics, config)
-    written = [path.name for path in staging.iterdir() if path.name != "config.yaml"]
+    written = [path.name for path in staging.iterdir() if path.name not in ("config.yaml", "model")]
     output.publish()
     # OUT is safe by now, whatever becomes of the store.
     run.reconnect()

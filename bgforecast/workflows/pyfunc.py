@@ -1,0 +1,168 @@
+"""A saved model as an MLflow model. Logged models name this module as their loader, so it must keep its name."""
+
+import io
+import platform
+import shutil
+import tempfile
+import warnings
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+import yaml
+
+from bgforecast import __version__
+from bgforecast.cohort import KINDS, Cohort, Flow
+from bgforecast.errors import InputError
+from bgforecast.models.forecaster import Forecaster
+from bgforecast.models.loading import load
+from bgforecast.readers.files import File
+from bgforecast.readers.options import ReadOptions
+from bgforecast.readers.statics import read_statics
+from bgforecast.readers.table import from_frame
+from bgforecast.reports.terminal import NOTICE
+from bgforecast.workflows.tracking import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from mlflow import MlflowClient
+    from mlflow.models import ModelSignature
+
+_NAME = "model"
+_REQUIRED = ("time", "glucose")
+# MLflow drops every column that the signature does not name. Without `id`, several people could become one.
+_OPTIONAL = (
+    *("subject", "id", "smbg", "wizard_carbs", "bolus_type", "bolus_duration_min", "carbs_type"),
+    *(kind for kind, flow in KINDS.items() if flow is not Flow.MARKER),
+)
+_PINNED = ("mlflow", "torch", "polars", "numpy")
+
+
+def log_model(run: Run, model: Forecaster, folder: Path) -> None:
+    """Log the model saved in `folder`, as runs:/ID/model and under the experiment's models."""
+
+    def send(client: "MlflowClient", run_id: str) -> None:
+        from mlflow.entities import LoggedModelOutput
+
+        experiment = client.get_run(run_id).info.experiment_id
+        logged = client.create_logged_model(experiment, _NAME, run_id, model_type=model.config.model).model_id
+        with tempfile.TemporaryDirectory() as scratch:
+            package = shutil.copytree(folder, Path(scratch, _NAME))
+            _describe(package, model, run_id, logged)
+            client.log_artifacts(run_id, str(package), _NAME)
+            client.log_model_artifacts(logged, str(package))
+        client.finalize_logged_model(logged, "READY")
+        client.log_outputs(run_id, [LoggedModelOutput(logged, 0)])
+
+    run.attempt(send)
+
+
+def _describe(package: Path, model: Forecaster, run_id: str, model_id: str) -> None:
+    """Add MLflow's own files. Its `log_model` would infer requirements in a subprocess, and record local paths."""
+    from mlflow.models import Model
+
+    python = platform.python_version()
+    pins = [f"bgforecast=={__version__}", *(f"{name}=={version(name).partition('+')[0]}" for name in _PINNED)]
+    environments = {
+        "python_env.yaml": {"python": python, "build_dependencies": ["pip"], "dependencies": ["-r requirements.txt"]},
+        "conda.yaml": {"channels": ["conda-forge"], "dependencies": [f"python={python}", "pip", {"pip": pins}]},
+    }
+    (package / "requirements.txt").write_text("\n".join(pins) + "\n")
+    for name, content in environments.items():
+        (package / name).write_text(yaml.safe_dump(content))
+    description = Model(_NAME, run_id, signature=_signature(model), metadata={"notice": NOTICE}, model_id=model_id)
+    env = {"virtualenv": "python_env.yaml", "conda": "conda.yaml"}
+    description.add_flavor("python_function", loader_module=__name__, data=".", env=env, python_version=python)
+    description.save(package / "MLmodel")
+
+
+def _signature(model: Forecaster) -> "ModelSignature":
+    from mlflow.models import ModelSignature
+    from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
+    from mlflow.types.schema import AnyType
+
+    # With a fixed type MLflow would refuse whole numbers as glucose, numbers as ids, or times with a zone. The
+    # plain-table reader checks every cell instead.
+    inputs = [ColSpec(AnyType(), name, name in _REQUIRED) for name in (*_REQUIRED, *_OPTIONAL, *_static(model))]
+    params = [ParamSpec(name, "string", "") for name in ("at", "rows_unit", "timezone")]
+    params += [ParamSpec(name, "string", [], (-1,)) for name in ("boluses", "meals")]
+    params += [ParamSpec(name, "double", None) for name in ("sensitivity", "carb_ratio")]
+    values = ["predicted", *["q05", "q95"] * bool(model.fitted.bands), *map("p_low_{}".format, model.fitted.low_risk)]
+    outputs = {"subject": "string", "time": "datetime", "horizon_min": "long", **dict.fromkeys(values, "double")}
+    columns = [ColSpec(kind, name) for name, kind in (outputs | {"notes": "string"}).items()]
+    return ModelSignature(Schema(inputs), Schema(columns), ParamSchema(params))
+
+
+def _static(model: Forecaster) -> list[str]:
+    return [name for name in model.schema.static if name not in (*_REQUIRED, *_OPTIONAL)]
+
+
+class _Served:
+    def __init__(self, model: Forecaster) -> None:
+        self.model = model
+
+    def get_raw_model(self) -> Forecaster:
+        return self.model
+
+    def predict(self, rows: "pd.DataFrame", params: dict[str, Any] | None = None) -> "pd.DataFrame":
+        """One answer for each subject in `rows`, in mg/dL."""
+        from mlflow.exceptions import MlflowException
+
+        given = {name: value for name, value in (params or {}).items() if value not in (None, "")}
+        try:
+            cohort = self._cohort(rows, given)
+            return pl.concat(self._answer(cohort, subject, given) for subject in cohort.ids).to_pandas()
+        except InputError as error:
+            # A server answers this with status 400 and the message, and anything else with a stack trace.
+            raise MlflowException.invalid_parameter_value(str(error)) from None
+
+    def _cohort(self, rows: "pd.DataFrame", params: dict[str, Any]) -> Cohort:
+        # As text, cells of any mix of types reach the reader as they would from a file.
+        frame = pl.DataFrame({name: _cells(rows[name]) for name in rows}, dict.fromkeys(rows, pl.String))
+        static = [name for name in _static(self.model) if name in frame.columns]
+        cohort = from_frame(frame.drop(static), unit=params.get("rows_unit"), timezone=params.get("timezone"))
+        if not static:
+            return cohort
+        owner = pl.lit(cohort.ids[0]) if len(cohort.ids) == 1 else pl.col("subject" if "subject" in frame else "id")
+        people = frame.group_by(subject=owner).agg(pl.col(static).drop_nulls().last()).write_csv().encode()
+        table = File("The table", PurePosixPath("subjects.csv"), len(people), lambda: io.BytesIO(people), ReadOptions())
+        subjects = cohort.subjects.select("subject").join(read_statics(table), on="subject", how="left")
+        return replace(cohort, subjects=subjects, warnings=(*cohort.warnings, *table.warnings))
+
+    def _answer(self, cohort: Cohort, subject: str, params: dict[str, Any]) -> pl.DataFrame:
+        boluses, meals = (_doses(name, params.get(name, [])) for name in ("boluses", "meals"))
+        own = {name: params.get(name) for name in ("sensitivity", "carb_ratio")}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                answer = self.model.predict(cohort, subject, params.get("at"), boluses, meals, **own)
+            except InputError as error:
+                raise InputError(f"Subject {subject}: {error}") from None
+        notes = [*cohort.warnings, *(str(each.message) for each in caught if each.category is UserWarning)]
+        notes += ["The model learned from SIMULATED data."] * self.model.fitted.simulated
+        notes += [f"The model was trained under a leaky protocol: {leak}." for leak in self.model.config.split.leaks]
+        notes += ["The forecast includes the plan, whose effects are verified in simulation only."] * bool(
+            boluses or meals
+        )
+        return answer.select(pl.lit(subject).alias("subject"), pl.all(), notes=pl.lit(" ".join([*notes, NOTICE])))
+
+
+def _cells(column: "pd.Series") -> list[str | None]:
+    return [
+        None if missing else str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+        for cell, missing in zip(column, column.isna(), strict=True)
+    ]
+
+
+def _doses(name: str, texts: list[str]) -> list[tuple[float, float]]:
+    try:
+        return [(float(amount), float(minutes)) for amount, minutes in (text.split("@") for text in texts)]
+    except ValueError:
+        raise InputError(f'{name} cannot be read. Give a list of amount@minutes ahead, like ["2@10"].') from None
+
+
+def _load_pyfunc(folder: str) -> _Served:
+    """What `mlflow.pyfunc.load_model` calls."""
+    return _Served(load(folder))

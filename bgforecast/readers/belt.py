@@ -52,7 +52,7 @@ def _minutes(file: File, columns: tuple[str, ...], value: pl.Expr) -> pl.DataFra
         total += rows.height
         usual = (rows["time"].str.len_bytes() == len("01/10/2014 10:09:39.417")).all()
         minute = pl.col("time").str.head(16) if usual else pl.col("time").str.replace(r"(:[0-9]{2}):[0-9.,]+", "${1}")
-        rows = rows.with_columns(parse_numbers(rows[name]).alias(name) for name in columns).select(minute, x=value)
+        rows = rows.with_columns(_counts(rows[name]) for name in columns).select(minute, x=value)
         x = pl.col("x")
         sums.append(rows.group_by("time").agg(count=x.count().cast(pl.Int64), sum=x.sum(), squares=(x**2).sum()))
     minutes = pl.concat(sums)
@@ -60,6 +60,12 @@ def _minutes(file: File, columns: tuple[str, ...], value: pl.Expr) -> pl.DataFra
     if dropped := total - int(minutes["count"].sum()):
         file.warn(f"{dropped} of the belt's {total} samples are invalid or unreadable and were dropped.")
     return minutes
+
+
+def _counts(text: pl.Series) -> pl.Series:
+    """The belt writes whole numbers, so 1,965 is a spreadsheet's way with thousands."""
+    grouped = bool(text.head(100).str.contains("[.,]").any())
+    return parse_numbers(text, whole=grouped).alias(text.name)
 
 
 def _parser(file: File, header: list[str], wanted: tuple[str, ...]) -> Callable[[str], pl.DataFrame]:

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 import polars as pl
 
 from bgforecast.readers.basal import Steps, Temp, add_basal, fold, from_daily_totals, without_cracks
-from bgforecast.readers.cells import Table, find_table, to_mgdl, unit_in
+from bgforecast.readers.cells import Table, find_table, has_header, to_mgdl, unit_in
 from bgforecast.readers.clock import find_jumps
 from bgforecast.readers.files import File
 from bgforecast.readers.insulin import add_injections
@@ -45,8 +45,12 @@ def read(files: list[File]) -> list[Part]:
     return [_person(group, name) for (_, name), group in exports.items()]
 
 
+def _starts_with_time(row: list[str]) -> bool:
+    return row[:1] in (["timestamp"], ["zeitstempel"])
+
+
 def _is_header(row: list[str]) -> bool:
-    """In an unknown language too: the title line has dates, and a row of group names has holes."""
+    """In a language that is not known: the title line has dates, and a row of group names has holes."""
     cells = [cell for cell in row if cell]
     return len(cells) > 1 and all(row[: len(cells)]) and not re.search("[0-9]", "".join(cells))
 
@@ -58,7 +62,8 @@ def _load(files: list[File]) -> dict[str, list[tuple[Table, pl.Series]]]:
     near: Period | None = None
     used = [file for file, kind in kinds.items() if kind in _USED]
     for file in sorted(used, key=lambda file: (_USED.index(kinds[file]), -file.size)):
-        table = find_table(file, _is_header, "a timestamp and a value")
+        is_header = _starts_with_time if has_header(file, _starts_with_time) else _is_header
+        table = find_table(file, is_header, "a timestamp and a value")
         dates = re.findall(_DATE, (_title(file) or [""])[-1])
         time = table.take_times(0, written=dates[-1] if dates else None, near=near)["time"]
         tables[kinds[file]].append((table, time))

@@ -55,7 +55,8 @@ def assign_people(parts: list[Part], listed: set[str]) -> dict[str, list[Part]]:
         people.setdefault(subject, []).extend(group)
     if len(nameless) > 1:
         whose = "; ".join(", ".join(dict.fromkeys(str(part.file.number) for part in group)) for group in groups[:30])
-        nameless[0].warnings.append(
+        whose += "; …" * (len(groups) > 30)
+        nameless[0].file.warnings.append(
             f"Files without a subject id were read as {len(groups)} {'person' if len(groups) == 1 else 'people'} "
             f"(files in name order: {whose}). If that is wrong, set read.people to one, files or folders."
         )

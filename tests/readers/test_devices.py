@@ -1,5 +1,6 @@
 """Traps of the device exports that expected.json has no number for."""
 
+import csv
 import json
 import zipfile
 from datetime import datetime, timedelta
@@ -211,3 +212,34 @@ def test_glooko_rezipped_in_german_with_injections_and_missing_basal(tmp_path, p
     found = person(tmp_path / "a.zip")
     assert (found["first"], found["mean_mgdl"]) == ("2024-04-03T23:58:00", 249.5)
     assert (found["carbs_g"], found["long_acting_u"], found["basal_shortfall_u"]) == (30, 14, 24)
+
+
+def test_clarity_after_a_spreadsheet(exports, write, tmp_path):
+    source = exports / "clarity/en_low_high_events.csv"
+    text = source.read_text(encoding="utf-8-sig")
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx", {"strings_to_numbers": True}) as book:
+        sheet, clock = book.add_worksheet(), book.add_format({"num_format": "dd/mm/yy hh:mm:ss"})
+        for number, row in enumerate(csv.reader(text.splitlines())):
+            sheet.write_row(number, 0, row)
+            if number and row[1]:
+                sheet.write_datetime(number, 1, datetime.fromisoformat(row[1]), clock)
+            if row[2] == "Exercise":
+                sheet.write_number(number, 10, 45 / 1440, book.add_format({"num_format": "h:mm:ss"}))
+    resaved = write("a.csv", "\ufeffï»¿" + text.replace("17T0", "17 ").replace('"', "").replace("\n", "\r"))
+    assert read(tmp_path / "a.xlsx").fingerprint() == read(resaved).fingerprint() == read(source).fingerprint()
+
+
+def test_carelink_legacy_in_dutch(exports, write):
+    source = exports / "carelink/paradigm_legacy.csv"
+    text = source.read_text(encoding="utf-8").replace("8/23/14", "23-08-14").replace("Date,Time", "Datum,Tijd")
+    text = text.replace("Sensor Glucose", "Sensorglucose").replace("Bolus Volume", "Bolusvolume")
+    assert read(write("a.csv", text)).fingerprint() == read(source).fingerprint()
+
+
+def test_tidepool_research_workbook(tmp_path, person):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet("cbg")
+        sheet.write_row(0, 0, ["time", "value", "units", "uploadId"])
+        sheet.write_row(1, 0, ["2018-05-01T10:00:00.000Z", 5, "mmol/L", "a"])
+    found = person(tmp_path / "a.xlsx")
+    assert (found["first"], found["mean_mgdl"]) == ("2018-05-01T10:00:00Z", 90.08)

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import threading
 import warnings
 from types import FrameType
 from typing import Annotated
@@ -42,6 +43,7 @@ def _root(
 def main() -> None:
     """Exit status: 2 for bad input, 1 for a failing disk, 130 when interrupted."""
     signal.signal(signal.SIGTERM, _interrupt)
+    sys.unraisablehook = _interrupt_again
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
     try:
         app()
@@ -57,3 +59,11 @@ def main() -> None:
 def _interrupt(number: int, frame: FrameType | None) -> None:
     """A scheduler's polite kill ends a run as Ctrl-C does."""
     raise KeyboardInterrupt
+
+
+def _interrupt_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python drops a Ctrl-C that lands in a finalizer, and the run would go on."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(unraisable)

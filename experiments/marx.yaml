@@ -1,6 +1,6 @@
 title: "Marx: static features in recurrent networks and the TFT, for children"
 note: >-
-  Each child's last day (from 7 a.m.) tests and the day before validates. A plus marks a network with all static
+  Each child's last day tests and the day before validates. A plus marks a network with all static
   features; persistence is the paper's Identity. Sizes are chosen on validation data. Unlike the paper, 15-minute
   sensors are not interpolated (but for the last table), networks start afresh on each window, and scores are means
   over children; the paper's are pooled, as in the folded tables.
@@ -76,7 +76,7 @@ tables:
       none: [1.80, 1.69, 1.74, null, null, null]
       cat, 11 features: [1.71, 1.66, 1.66, null, 1.68, null]
       persistence: [2.03, 2.03, 2.03, 2.03, 2.03, 2.03]
-    note: The paper's figures are those of its best concatenating networks, with 6 or 11 features.
+    note: The paper's text gives its best concatenating networks, with 6 or 11 features, and their gain over none.
   - title: Full day (table 3)
     rows: &models
       - {network: linear}
@@ -145,6 +145,8 @@ quick:
     network.dropout: [dropout=0.2]
     training.batch_size: [batch_size=256]
   settings:
+    # The last 24 hours hold a whole night, whenever a record ends.
+    split: {day_start_hour: null}
     inputs: {history_min: 120, horizons_min: [30, 60, 120]}
     training: {epochs: null, steps: 360, schedule: one-cycle, learning_rate: 1.0e-2}
   matrix:

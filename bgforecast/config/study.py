@@ -30,6 +30,10 @@ class Score(Section):
     # `best`: for each person, the seed with the least MAE on their validation part.
     seeds: Literal["mean", "best"] = "mean"
 
+    @property
+    def horizons_min(self) -> list[int]:
+        return [self.horizon_min] if isinstance(self.horizon_min, int) else self.horizon_min or []
+
 
 class Table(Section):
     """Each column scores its rows on the points that they all have."""

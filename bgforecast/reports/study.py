@@ -16,6 +16,7 @@ from bgforecast.reports.page import (
     Block,
     Bullets,
     Chart,
+    Lead,
     Section,
     Table,
     banners,
@@ -31,8 +32,8 @@ _PANELS = 3
 _WIDEST = 6
 _METHOD = (
     "A person's score is the mean over seeds; tables give the mean ± standard error over people. Differences are "
-    "paired by person, with a 95% bootstrap interval over people, and * where it leaves out zero. Nothing is "
-    "corrected for the number of comparisons."
+    "paired by person, with a 95% bootstrap interval over people, and * where it leaves out zero. With fewer than "
+    "about ten people those intervals are too narrow, and nothing is corrected for the number of comparisons."
 )
 
 
@@ -40,6 +41,7 @@ def write_study_report(path: Path, study: Data, grids: Sequence[Mapping[str, pl.
     """`grids` holds, for each table, the points of its Parkes grids by title."""
     data, paper = study["data"], study["paper"]
     about: list[Block] = [
+        *_lead(study["tables"][0], unit),
         f"{count(data['people'], 'person', 'people')} ({data['format']} data, fingerprint {data['fingerprint']}), "
         f"{count(len(study['seeds']), 'seed')}, {count(len(study['cells']), 'fit')}. {_METHOD}",
         *filter(None, [study["note"]]),
@@ -56,7 +58,7 @@ def write_study_report(path: Path, study: Data, grids: Sequence[Mapping[str, pl.
     if failures:
         top.append(Banner("Incomplete", f"{count(len(failures), 'fit')} failed. Scores that lack one are marked †."))
     sections = [
-        Section("About", about),
+        Section("Summary", about),
         *(
             Section(table["title"], list(_blocks(table, points, unit)))
             for table, points in zip(study["tables"], grids, strict=True)
@@ -74,6 +76,18 @@ def study_text(study: Data, unit: str) -> str:
         lines = [table["title"], *_protocols(table), terminal.table(_scores(table["rows"], table["columns"], unit))]
         parts.append("\n".join([*lines, *_test_lines(table)]))
     return "\n\n".join([*parts, *[terminal.NOTICE] * ("recommend" in study["tasks"])])
+
+
+def _lead(table: Data, unit: str) -> list[Block]:
+    """The best and the baselines in the first column that is honest, if there is one."""
+    column = min(table["columns"], key=lambda column: any(entry["leaky"] for entry in column["entries"].values()))
+    scored = {row: entry["mean"] for row, entry in column["entries"].items() if entry["mean"] is not None}
+    if not scored:
+        return []
+    best = (max if column["metric"] == "r2" else min)(scored, key=scored.__getitem__)
+    rows = dict.fromkeys([best, *(row for row in scored if column["entries"][row]["baseline"])])
+    first, *others = (f"{row} has {_score(column, row, unit)}" for row in rows)
+    return [Lead("; ".join([f"{table['title']}, {_heading(column, unit)}: {first}, the best", *others]) + ".")]
 
 
 def _blocks(table: Data, grids: Mapping[str, pl.DataFrame], unit: str) -> Iterator[Block]:

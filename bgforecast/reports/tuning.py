@@ -33,12 +33,15 @@ def write_tuning_report(folder: Path, search: dict[str, Any], unit: str) -> None
     ]
     failures = [f"Trial {trial['number']}: {trial['failure']}" for trial in trials if trial["failure"]]
     complete = sum(trial["error"] is not None for trial in trials)
+    rough = ", which is too few to rely on" if complete < 20 else ""
     result: list[Block] = [
         Lead(_finding(search, unit, factor)),
         f"Protocol: {search['protocol']}. Only the best trial met the test part; report.html has its scores, and "
         "config.yaml its settings. The best of many validation errors is itself a little too good.",
         Chart(history, "Validation error of each complete trial, and the best so far."),
-        Chart(importance, f"Optuna's estimate of how much each setting matters, from {count(complete, 'trial')}."),
+        Chart(
+            importance, f"How much each setting matters, by Optuna's estimate from {count(complete, 'trial')}{rough}."
+        ),
     ]
     header = ["trial", "state", f"error ({unit})", *(key.replace("_", " ").replace(".", " ") for key in keys)]
     sections = [

@@ -186,7 +186,12 @@ class _Planner:
             self.taken |= set(network) & options
             self.known |= options
         config = configure(None, settings)
-        return job_for(config.task).complete(config), score
+        config = job_for(config.task).complete(config)
+        if config.task == "forecast" and (lacking := set(score.horizons_min) - set(config.inputs.horizons_min)):
+            raise InputError(
+                f"the model does not forecast {min(lacking)} minutes ahead. Add that to inputs.horizons_min."
+            )
+        return config, score
 
 
 @cache

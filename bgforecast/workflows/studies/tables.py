@@ -46,6 +46,7 @@ def score_table(planned: PlannedTable, matrix: Matrix, study: Study) -> tuple[di
         for row, entry in entries.items():
             figure = planned.published.get((row, label))
             scale = mgdl_per(paper_unit) if quantity == "mg/dL" else 1.0
+            entry["baseline"] = row in BASELINES[first.config.task]
             entry["published"] = None if figure is None else figure * scale
         pairs = [(row, other) for other in table.against for row in entries if row != other] + [*table.pairs.items()]
         columns.append(
@@ -82,7 +83,6 @@ def _load(entry: Entry, matrix: Matrix) -> _Rows:
         return float(np.mean([each["validation_error"] if each else np.inf for each in facts]))
 
     chosen = min(cells, key=error) if len(cells) > 1 else next(iter(cells))
-    horizons = [score.horizon_min] if isinstance(score.horizon_min, int) else score.horizon_min or []
     finished = [[cell for cell in seed if cell.key not in matrix.failures] for seed in cells[chosen]]
 
     def read(part: str, horizons: list[int]) -> dict[int, pl.DataFrame]:
@@ -92,7 +92,7 @@ def _load(entry: Entry, matrix: Matrix) -> _Rows:
             if seed
         }
 
-    seeds = read(score.part, horizons)
+    seeds = read(score.part, score.horizons_min)
     if score.night:
         seeds = {place: rows.filter(~pl.col("time").dt.hour().is_between(7, 18)) for place, rows in seeds.items()}
     validation = read("validation", []) if score.seeds == "best" else {}

@@ -31,7 +31,7 @@ def attempt(work: Callable[[Any], Any], shared: Any) -> Outcome:
         failure = str(error)
     except Exception as error:
         # A library's message may hold a path or a row of data, so it goes to the terminal alone.
-        traceback.print_exc(file=sys.stderr)
+        traceback.print_exc(limit=-3, file=sys.stderr)
         failure = f"{type(error).__name__}; the worker's standard error has the details."
     return Outcome(failure=failure, seconds=time.perf_counter() - started)
 

@@ -94,6 +94,8 @@ def chromium(tmp_path_factory):
     def visit(address, *options):
         flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--disable-component-update"]
         flags += ["--disable-sync", "--no-first-run", f"--user-data-dir={tmp_path_factory.mktemp('profile')}"]
+        # Whatever a page asks for, nothing leaves this machine.
+        flags += ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
         flags += ["--no-sandbox"] * (os.geteuid() == 0)
         return subprocess.run(
             [program, *flags, *options, address], capture_output=True, text=True, timeout=240, check=True

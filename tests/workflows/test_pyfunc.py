@@ -1,0 +1,165 @@
+"""A run's MLflow model and the MLflow UI, on a store and servers of the tests' own."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bgforecast
+from bgforecast.simulation.layouts import write_layout
+from tests.reports.conftest import chromium  # noqa: F401
+
+QUICK = {"epochs": 1, "stride_min": 30}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    import mlflow
+
+    folder = tmp_path_factory.mktemp("run")
+    write_layout(folder / "data", subjects=2, days=4)
+    uri, before = f"sqlite:///{folder}/mlruns/mlflow.db", mlflow.get_tracking_uri()
+    settings = {"data": str(folder / "data"), "out": str(folder / "out"), "tracking": {"uri": uri, "run_name": "tiny"}}
+    inputs = {"static": ["age", "sex"], "horizons_min": [30, 60]}
+    bgforecast.train(bgforecast.configure(None, settings | {"model": "hybrid", "training": QUICK, "inputs": inputs}))
+    mlflow.set_tracking_uri(uri)
+    (found,) = mlflow.search_runs(experiment_names=["bgforecast"], output_format="list")
+    rows = pd.read_csv(folder / "data/glucose.csv")
+    yield SimpleNamespace(
+        folder=folder,
+        uri=uri,
+        info=found.info,
+        address=f"runs:/{found.info.run_id}/model",
+        served=mlflow.pyfunc.load_model(f"runs:/{found.info.run_id}/model"),
+        model=bgforecast.load(folder / "out"),
+        cohort=bgforecast.read(folder / "data"),
+        rows=rows.merge(pd.read_csv(folder / "data/subjects.csv")[["subject", "age", "sex"]]),
+    )
+    mlflow.set_tracking_uri(before)
+
+
+def assert_forecasts(run, answer, subjects, **arguments):
+    assert list(answer["subject"].unique()) == subjects
+    for subject in subjects:
+        expected = run.model.predict(run.cohort, subject, **arguments).drop("time")
+        found = answer.loc[answer["subject"] == subject, expected.columns]
+        np.testing.assert_allclose(found.to_numpy(float), expected.to_numpy(), atol=0.01)
+
+
+def test_it_forecasts_for_each_subject_as_the_saved_model_does(run):
+    answer = run.served.predict(run.rows)
+    assert_forecasts(run, answer, ["1", "2"])
+    assert list(answer.columns) == run.served.metadata.get_output_schema().input_names()
+    assert all("not a medical device" in notes and "SIMULATED" in notes for notes in answer["notes"])
+
+
+def test_datetimes_words_for_sex_a_moment_and_a_plan(run):
+    rows = run.rows[run.rows["subject"] == 2].rename(columns={"subject": "id"})
+    rows = rows.assign(time=pd.to_datetime(rows["time"]), sex=rows["sex"].replace({1: "F", 0: "M"}))
+    at = str(rows["time"].iloc[-100])
+    answer = run.served.predict(rows, {"at": at, "boluses": ["2@10"], "meals": ["20@0"], "sensitivity": 40})
+    assert_forecasts(run, answer, ["2"], at=at, boluses=[(2, 10)], meals=[(20, 0)], sensitivity=40)
+
+
+def test_whole_numbers_of_glucose_alone_are_enough_and_what_is_lacking_is_said(run):
+    rows = pd.DataFrame(
+        {"time": pd.date_range("2025-01-01", periods=24, freq="5min", tz="Europe/Oslo"), "glucose": 120}
+    )
+    answer = run.served.predict(rows)
+    assert str(answer["time"][0]) == "2025-01-01 01:55:00"
+    assert "which this person lacks" in answer["notes"][0]
+    in_mmol = run.served.predict(rows.assign(glucose=120 / 18.016), {"rows_unit": "mmol/L"})
+    np.testing.assert_allclose(in_mmol["predicted"], answer["predicted"], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("rows", "params", "message"),
+    [(1, {}, "Subject 1: Too little history"), (50, {"boluses": ["two"]}, "amount@minutes"), (0, {}, "no rows")],
+)
+def test_bad_input_gets_its_message(run, rows, params, message):
+    from mlflow.exceptions import MlflowException
+
+    with pytest.raises(MlflowException, match=message):
+        run.served.predict(run.rows.head(rows), params)
+
+
+def test_the_logged_files_hold_no_code_and_no_path(run, tmp_path):
+    import mlflow
+
+    folder = Path(mlflow.artifacts.download_artifacts(run.address, dst_path=tmp_path))
+    ours = {path.name for path in (run.folder / "out/model").iterdir()}
+    theirs = {"MLmodel", "requirements.txt", "python_env.yaml", "conda.yaml"}
+    assert {path.name for path in folder.iterdir()} == ours | theirs
+    assert not any(str(run.folder).encode() in path.read_bytes() for path in folder.iterdir())
+    assert bgforecast.load(folder).schema == run.model.schema
+    (output,) = mlflow.get_run(run.info.run_id).outputs.model_outputs
+    assert_forecasts(run, mlflow.pyfunc.load_model(f"models:/{output.model_id}").predict(run.rows), ["1", "2"])
+
+
+def request(address, document=None):
+    body = None if document is None else json.dumps(document).encode()
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(urllib.request.Request(address, body, {"Content-Type": "application/json"}), timeout=60) as answer:
+        return answer.read().decode()
+
+
+@contextmanager
+def server(run, *command):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = {name: value for name, value in os.environ.items() if name != "MLFLOW_DISABLE_TELEMETRY"}
+    environment |= {"MLFLOW_TRACKING_URI": run.uri, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    if command[0] == "mlflow":  # `bgforecast ui` has to switch telemetry off by itself
+        environment["MLFLOW_DISABLE_TELEMETRY"] = "true"
+    arguments = [sys.executable, "-m", *command, "--port", str(port)]
+    with subprocess.Popen(arguments, cwd=run.folder, env=environment, start_new_session=True) as process:
+        try:
+            for _ in range(600):
+                assert process.poll() is None, "The server ended."
+                with suppress(OSError):
+                    request(f"http://127.0.0.1:{port}/health")
+                    break
+                time.sleep(0.5)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+@pytest.mark.slow
+def test_mlflow_serves_it(run):
+    rows = json.loads(run.rows.to_json(orient="split", index=False))
+    with server(run, "mlflow", "models", "serve", "-m", run.address, "--env-manager", "local", "-h", "127.0.0.1") as at:
+        answer = request(f"{at}/invocations", {"dataframe_split": rows, "params": {"meals": ["20@5"]}})
+        with pytest.raises(urllib.error.HTTPError, match="400") as refusal:
+            request(f"{at}/invocations", {"dataframe_split": rows, "params": {"at": "noon"}})
+        message = refusal.value.read().decode()
+    assert_forecasts(run, pd.DataFrame(json.loads(answer)["predictions"]), ["1", "2"], meals=[(20, 5)])
+    assert "is not a time" in message and "Traceback" not in message
+
+
+@pytest.mark.slow
+def test_the_ui_shows_the_run_with_its_telemetry_off(run, chromium, tmp_path):  # noqa: F811
+    with server(run, "bgforecast", "ui") as at:
+        assert json.loads(request(f"{at}/ajax-api/3.0/mlflow/ui-telemetry"))["disable_ui_telemetry"]
+        page = f"{at}/#/experiments/{run.info.experiment_id}/runs?workflowType=machine_learning"
+        records = f"--log-net-log={tmp_path / 'net.json'}", f"--screenshot={tmp_path / 'ui.png'}", "--dump-dom"
+        shown = chromium(page, "--window-size=1400,1000", "--virtual-time-budget=20000", *records).stdout
+    assert ">tiny<" in shown
+    events = [event.get("params", {}) for event in json.loads((tmp_path / "net.json").read_text())["events"]]
+    asked = [event for event in events if event.get("initiator") == at and "url" in event]
+    assert asked and all(event["url"].startswith(at) for event in asked)
+    assert not any("telemetry" in event["url"] and event["method"] == "POST" for event in asked)

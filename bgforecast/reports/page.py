@@ -120,7 +120,7 @@ def banners(metrics: Mapping[str, Any]) -> list[Banner]:
     found = []
     if metrics.get("leaky"):
         text = "These scores are better than any user would get, and cannot be compared with honest ones."
-        protocol = f" Protocol: {metrics['protocol'].rstrip('.')}." if metrics.get("protocol") else ""
+        protocol = f" {metrics['protocol'].rstrip('.')}." if metrics.get("protocol") else ""
         found.append(Banner("Leaky protocol", text + protocol))
     if metrics.get("simulated"):
         found.append(Banner("Simulated data", "These people are virtual. The scores say nothing about real ones."))
@@ -137,7 +137,7 @@ def closing_sections(warnings: Sequence[str], settings: Mapping[str, Any]) -> li
     notes: list[Block] = [Bullets(shown)] if shown else []
     if rest:
         notes.append(Bullets(rest, folded_under=f"{len(rest)} more"))
-    rows = [[name, _setting(value)] for name, value in settings.items() if value is not None and value != {}]
+    rows = [[name, text] for name, value in settings.items() if value is not None and (text := _setting(value))]
     return [
         Section("Data warnings", notes),
         Section("Settings", [Table(["setting", "value"], rows, text_columns=2)] if rows else []),

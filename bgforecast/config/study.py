@@ -91,6 +91,8 @@ class Study(Section):
     # Factor -> level -> settings. A list of values makes the factor a setting of that name.
     matrix: dict[str, dict[str, Settings]]
     tables: list[Table] = []
+    # Factor -> the levels to keep, for running a part of the study.
+    only: dict[str, list[str]] = {}
     quick: Quick = Quick()
     # From the command line: whether to be quick, and settings that win over all others.
     is_quick: bool = False
@@ -141,13 +143,17 @@ def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
         raise InputError("Write quick=true or quick=false.")
     if "seed" in given:
         given.setdefault("seeds", [given.pop("seed")])
-    own = {name: given.pop(name) for name in ("seeds", "people", "layout", "split_by_seed", "title") if name in given}
+    own = {
+        name: given.pop(name)
+        for name in ("seeds", "people", "layout", "only", "split_by_seed", "title")
+        if name in given
+    }
     study = validate(Study, content | own | {"is_quick": quick, "overrides": given})
     if "seeds" in own:
         study = study.model_copy(update={"quick": study.quick.model_copy(update={"seeds": None})})
-    for factor, levels in [*study.quick.matrix.items(), *study.quick.only.items()]:
+    for factor, levels in [*study.quick.matrix.items(), *study.quick.only.items(), *study.only.items()]:
         if factor not in study.matrix:
-            raise unknown("factor in quick", factor, study.matrix)
+            raise unknown("factor", factor, study.matrix)
         for level in set(levels) - set(study.matrix[factor]):
-            raise unknown(f"level of '{factor}' in quick", level, study.matrix[factor])
+            raise unknown(f"level of '{factor}':", level, study.matrix[factor])
     return study

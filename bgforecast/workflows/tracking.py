@@ -83,20 +83,20 @@ class Run:
 
 
 @contextmanager
-def start_run(config: Config, name: str, parent: str | None = None) -> Iterator[Run]:
-    """A run with the settings of `config`. It ends FINISHED, FAILED or, when interrupted, KILLED."""
+def start_run(config: Config, name: str, params: Mapping[str, Any] | None = None) -> Iterator[Run]:
+    """A run with `params`, or else the settings of `config`. It ends FINISHED, FAILED or, when interrupted, KILLED."""
     run = Run(tracking_uri(config.tracking.uri), config.tracking.experiment)
     if not config.tracking.enabled:
         yield run
         return
     client, experiment_id = open_store(run.uri, run.experiment)
-    tags = {"task": config.task, "code_version": code_version()} | ({"mlflow.parentRunId": parent} if parent else {})
-    name = name if parent else config.tracking.run_name or name
+    tags = {"task": config.task, "code_version": code_version()}
+    name = config.tracking.run_name or name
     run.id, run._client = client.create_run(experiment_id, tags=tags, run_name=name).info.run_id, client
     status = "FAILED"
     with _alive(run):
         try:
-            run.log(params=flatten(config.shareable()))
+            run.log(params=params or flatten(config.shareable()))
             yield run
             status = "FINISHED"
         except (KeyboardInterrupt, SystemExit):

@@ -53,7 +53,7 @@ class PlannedTable:
 def study_config(study: Study) -> Config:
     """The settings of the study as a whole."""
     settings = merge(study.settings, study.quick.settings if study.is_quick else {}, study.overrides)
-    return configure(None, {name: settings[name] for name in (*_WHOLE_STUDY, "subjects") if name in settings})
+    return configure(None, {name: settings[name] for name in (*_WHOLE_STUDY, "subjects", "task") if name in settings})
 
 
 def plan_tables(study: Study) -> list[PlannedTable]:
@@ -63,7 +63,7 @@ def plan_tables(study: Study) -> list[PlannedTable]:
     for option in sorted(planner.offered - planner.taken):
         raise unknown("setting", f"network.{option}", {f"network.{name}" for name in planner.known})
     if not tables:
-        raise InputError("quick.only leaves no table with a row and a column. Keep more levels.")
+        raise InputError("`only` leaves no table with a row and a column. Keep more levels.")
     return tables
 
 
@@ -71,6 +71,7 @@ class _Planner:
     def __init__(self, study: Study) -> None:
         self.study = study
         self.quick = study.quick if study.is_quick else type(study.quick)()
+        self.only = self.quick.only | study.only
         # The network.* options given for every cell, those that some model took, and all that any could take.
         self.offered: set[str] = set()
         self.taken: set[str] = set()
@@ -118,7 +119,7 @@ class _Planner:
         return PlannedTable(table, labels, [c.label for c in columns], entries, published) if entries else None
 
     def _kept(self, line: _Line) -> bool:
-        return all(level in (None, *self.quick.only.get(factor, [level])) for factor, level in line.levels.items())
+        return all(level in (None, *self.only.get(factor, [level])) for factor, level in line.levels.items())
 
     def _lines(self, choices: Iterable[Choice]) -> list[_Line]:
         return [line for choice in choices for line in self._product(choice)]
@@ -154,7 +155,7 @@ class _Planner:
         study, levels = self.study, {factor: level for line in lines for factor, level in line.levels.items()}
         own = merge(*(line.settings for line in lines))
         chosen = [factor for factor in study.matrix if factor in levels]
-        options = [[levels[f]] if levels[f] else self.quick.only.get(f, list(study.matrix[f])) for f in chosen]
+        options = [[levels[f]] if levels[f] else self.only.get(f, list(study.matrix[f])) for f in chosen]
         name = ", ".join(filter(None, (levels[factor] for factor in chosen))) or lines[-1].label
         candidates, score = {}, Score()
         for picks in itertools.product(*options):

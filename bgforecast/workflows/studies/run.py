@@ -40,9 +40,8 @@ def study(file: str | Path, *overrides: str | Mapping[str, Any]) -> dict[str, An
     with (
         open_output(config.out or Path("out/studies") / Path(file).stem, _FILES) as output,
         open_workers(config) as workers,
-        start_run(config, design.title) as run,
+        start_run(config, design.title, {"quick": design.is_quick, "seeds": design.seed_list}) as run,
     ):
-        run.log(params={"study.quick": design.is_quick, "study.seeds": design.seed_list})
         cohort = announce(_cohort(design, config), run)
         workers.share(Prepared(cohort))
         matrix = Matrix(tables, cohort, design.people == "each", Store(output.private / "cells"))

@@ -148,7 +148,7 @@ quick:
     # The last 24 hours hold a whole night, whenever a record ends.
     split: {day_start_hour: null}
     inputs: {history_min: 120, horizons_min: [30, 60, 120]}
-    training: {epochs: null, steps: 360, schedule: one-cycle, learning_rate: 1.0e-2}
+    training: {epochs: null, steps: 360, optimizer: adamw, schedule: one-cycle, learning_rate: 1.0e-2}
   matrix:
     width:
       64 units: {network.hidden: 16}

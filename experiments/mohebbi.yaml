@@ -67,11 +67,12 @@ tables:
       personal LSTM, 7 days: personal LSTM, 1 day
       ARIMA, 1 day: personal LSTM, 1 day
 
+# A small network, a short schedule, and fewer ARIMA orders.
 quick:
   settings:
     simulation: {subjects: 20}
     network: {hidden: 32, layers: 1, bidirectional: false, max_p: 3, max_d: 1, max_q: 2}
-    training: {ensemble: 1, learning_rate: 3.0e-3, epochs: 30, plateau_patience: 3, patience: 6}
+    training: {schedule: one-cycle, learning_rate: 5.0e-3, epochs: 20}
     finetune: {epochs: 10, patience: 3}
   matrix:
     model:

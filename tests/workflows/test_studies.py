@@ -127,6 +127,11 @@ def test_fine_tuning_cells_share_one_population_fit(no_page, monkeypatch):
     assert entries(alone)["2 d"] == entries(together)["2 d"]
 
 
+def test_only_runs_a_part():
+    tables = plan_tables(load_study("martinez", "only.split=[split in time]"))
+    assert [(table.columns, len(table.rows)) for table in tables] == [(["split in time"], 7), (["split in time"], 2)]
+
+
 def test_a_failed_cell_is_reported_and_the_rest_are_scored():
     file = written({"model": "linear", "score.horizon_min": 30}, matrix={"network.penalty": [1.0, -1.0]})
     result = CliRunner().invoke(app, ["study", file, "--out", "o"])

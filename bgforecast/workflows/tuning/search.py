@@ -45,6 +45,8 @@ class Search:
             self._log(earlier)
         for trial, outcome in run_tasks(workers, self._next):
             self._tell(trial, outcome)
+        if len(self.finished()) < self.total:
+            print(f"The search's {self.minutes:g} minutes are up. To go on, raise tune.minutes.", file=sys.stderr)
 
     def finished(self) -> list[FrozenTrial]:
         return self._trials(TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
@@ -54,7 +56,7 @@ class Search:
         complete = self._trials(TrialState.COMPLETE)
         if not complete:
             cause = self.finished()[0].user_attrs.get("failure")
-            raise InputError(f"Every trial failed. The first: {cause} Mend that, or raise --trials to try again.")
+            raise InputError(f"Every trial failed. The first: {cause}")
         return min(complete, key=lambda trial: (trial.value, trial.number))
 
     def settings(self, trial: FrozenTrial | Trial) -> dict[str, Any]:

@@ -45,6 +45,10 @@ def open_study(url: str | None, name: str) -> Iterator[tuple[optuna.Study, RDBSt
         print("The same search is running elsewhere. Waiting for it.", file=sys.stderr)
         lock.acquire()
     try:
+        if {trial.state for trial in study.trials} == {optuna.trial.TrialState.FAIL}:
+            # There is nothing to resume, and the cause may have been mended.
+            optuna.delete_study(study_name=name, storage=storage)
+            study = optuna.create_study(storage=storage, study_name=name, direction="minimize")
         yield study, storage
     except (StorageInternalError, SQLAlchemyError) as error:
         raise InputError(

@@ -19,7 +19,7 @@ from bgforecast.errors import InputError
 from bgforecast.models.forecaster import Forecaster
 from bgforecast.models.loading import load
 from bgforecast.readers.files import File
-from bgforecast.readers.options import ReadOptions
+from bgforecast.readers.options import parse_options
 from bgforecast.readers.statics import read_statics
 from bgforecast.readers.table import from_frame
 from bgforecast.reports.terminal import NOTICE
@@ -127,7 +127,9 @@ class _Served:
             return cohort
         owner = pl.lit(cohort.ids[0]) if len(cohort.ids) == 1 else pl.col("subject" if "subject" in frame else "id")
         people = frame.group_by(subject=owner).agg(pl.col(static).drop_nulls().last()).write_csv().encode()
-        table = File("The table", PurePosixPath("subjects.csv"), len(people), lambda: io.BytesIO(people), ReadOptions())
+        table = File(
+            "The table", PurePosixPath("subjects.csv"), len(people), lambda: io.BytesIO(people), parse_options({})
+        )
         subjects = cohort.subjects.select("subject").join(read_statics(table), on="subject", how="left")
         return replace(cohort, subjects=subjects, warnings=(*cohort.warnings, *table.warnings))
 

@@ -18,7 +18,9 @@ from bgforecast.datamodules.windows import Gather, Moments, Schema, Windows, cut
 from bgforecast.errors import InputError
 from bgforecast.models.plans import Doses, Plan, response_records
 from bgforecast.models.present import choose_record, grid_until, require_history
+from bgforecast.models.refusals import Recommendation
 from bgforecast.models.registry import assemble, entry_of
+from bgforecast.models.solving import solve
 from bgforecast.models.storage import save_model
 from bgforecast.models.uncertainty import Bands, LowRisk, low_margin
 from bgforecast.networks.base import Network
@@ -100,6 +102,21 @@ class Forecaster:
                 **{f"p_low_{within}": np.repeat(chance, len(horizons)) for within, chance in forecast.p_low.items()},
             }
         )
+
+    def recommend(
+        self,
+        cohort: Cohort,
+        subject: str | None = None,
+        at: datetime | str | None = None,
+        target: float = float("nan"),
+        horizon_min: float = float("nan"),
+        carbs: float | None = None,
+        *,
+        sensitivity: float | None = None,
+        carb_ratio: float | None = None,
+    ) -> Recommendation:
+        """The bolus or carbs, 10 minutes from now, under which the forecast is `target` `horizon_min` after that."""
+        return solve(self, cohort, subject, at, target, horizon_min, carbs, sensitivity, carb_ratio)
 
     def present(self, cohort: Cohort, subject: str | None, at: datetime | str | None) -> Grid:
         """A person's grid up to the present, checked against the model's inputs."""

@@ -6,6 +6,7 @@ from typing import Any
 from bgforecast.units import show_glucose
 
 NOTICE = "Research software, not a medical device. Never dose insulin or treat a low from its output."
+BASELINE_NAMES = {"global_average": "global average", "time_of_day": "time of day", "carb_ratio": "carb ratio"}
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -17,7 +18,32 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 def summary(metrics: dict[str, Any], unit: str) -> str:
     simulated = "SIMULATED data" if metrics["simulated"] else f"{metrics['data']['format']} data"
     head = f"{metrics['model']} on {simulated}; {metrics['protocol']}"
-    return f"{head}\n{_forecasts(metrics, unit)}"
+    return f"{head}\n{_amounts(metrics) if metrics['task'] == 'recommend' else _forecasts(metrics, unit)}"
+
+
+def amount_rows(metrics: dict[str, Any]) -> dict[str, str]:
+    """The rows of a recommender's scores, with their names."""
+    model = metrics["model"]
+    several = len(metrics["seeds"]) > 1
+    return ({"mean": f"{model}.mean", "best": f"{model}.best"} if several else {"best": model}) | BASELINE_NAMES
+
+
+def _amounts(metrics: dict[str, Any]) -> str:
+    unit, response = metrics["amount_unit"], metrics["target_response"]
+    rows = [["", f"RMSE {unit}", f"MAE {unit}", "pooled RMSE", "p: below the carb ratio"]]
+    for row, name in amount_rows(metrics).items():
+        p = metrics["tests"][row]["carb_ratio"]["rmse"]["p"] if row in metrics["tests"] else None
+        errors = (f"{metrics['scores'][row][key]:.2f}" for key in ("rmse", "mae", "rmse_pooled"))
+        rows.append([name, *errors, "–" if p is None else f"{p:.2g}"])
+    wrong = f"{'fewer carbs' if unit == 'g' else 'more insulin'} in {response['wrong_sign']:.0%} of events"
+    lines = [
+        f"{metrics['scenario']}, {metrics['n']:,} {metrics['examples']} examples; people scored: "
+        f"{len(metrics['subjects'])}, left out: {len(metrics['left_out'])}",
+        table(rows),
+        *[f"WRONG SIGN: a higher target gets {wrong}."] * response["flagged"],
+        NOTICE,
+    ]
+    return "\n".join(lines)
 
 
 def _forecasts(metrics: dict[str, Any], unit: str) -> str:

@@ -1,0 +1,23 @@
+"""The global average, the time-of-day average and the carb ratio as recommenders. `signals.usual` works them out."""
+
+from torch import Tensor
+
+from bgforecast.networks.dosing import Dosing, Question, Ranges
+
+
+class GlobalAverage(Dosing):
+    column = 0
+
+    def __init__(self, ranges: Ranges) -> None:
+        super().__init__()
+
+    def forward(self, question: Question) -> Tensor:
+        return question.baselines[:, self.column, None].expand_as(question.target)
+
+
+class TimeOfDay(GlobalAverage):
+    column = 1
+
+
+class CarbRatio(GlobalAverage):
+    column = 2

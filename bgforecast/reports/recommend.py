@@ -1,0 +1,161 @@
+"""The sections of a recommender's report."""
+
+from typing import Any
+
+import polars as pl
+
+from bgforecast.config import Config
+from bgforecast.reports.figures import BLUE, box_plot, box_plot_height, legend, new_figure, series
+from bgforecast.reports.numbers import count, glucose, in_unit, number, percent
+from bgforecast.reports.page import Banner, Block, Chart, Lead, Section, Table
+from bgforecast.reports.terminal import BASELINE_NAMES, amount_rows
+
+_MOST_BOXES = 60
+_AMOUNTS = ("min", "max", "median", "mean", "sd")
+_SHOWN_MIN = (30, 45, 60, 75, 90)
+
+
+def sections(predictions: pl.DataFrame, metrics: dict[str, Any], config: Config) -> list[Section]:
+    return [
+        _result(metrics),
+        _target(metrics, config.unit),
+        _people(predictions, metrics),
+        _horizons(metrics),
+        _left_out(metrics, config),
+        _census(metrics["census"]),
+    ]
+
+
+def _result(metrics: dict[str, Any]) -> Section:
+    scores, unit, names = metrics["scores"], metrics["amount_unit"], amount_rows(metrics)
+    rmse, ratio = scores["best"]["rmse"], scores["carb_ratio"]["rmse"]
+    against = "the same as"
+    if ratio and abs(rmse / ratio - 1) >= 0.005:
+        against = f"{percent(abs(rmse / ratio - 1), 0)} {'below' if rmse < ratio else 'ABOVE'}"
+    blocks: list[Block] = [
+        Lead(f"The RMSE is {number(rmse)} {unit}, {against} that of the person's carb ratio ({number(ratio)} {unit})."),
+        f"Scored on {count(metrics['n'], metrics['examples'] + ' example')} from {count(metrics['events'], 'event')} "
+        f"of {count(len(metrics['subjects']), 'person', 'people')}; {metrics['protocol']}. An error is the distance "
+        "from what the person really took, given the glucose that followed. It does not show that an amount is safe.",
+        Table(
+            ["", f"RMSE ({unit})", f"MAE ({unit})", f"pooled RMSE ({unit})"],
+            [
+                [name, *(number(scores[row][key]) for key in ("rmse", "mae", "rmse_pooled"))]
+                for row, name in names.items()
+            ],
+            "Per person, then the mean over people. Where there is no meal or bolus for the carb ratio to convert, it "
+            "gives the time-of-day average."
+            + f" Of {len(metrics['seeds'])} seeds, .mean is the mean score and .best takes each person's best on "
+            "validation MAE." * ("mean" in names),
+        ),
+    ]
+    rows = [
+        [
+            names[row],
+            BASELINE_NAMES[baseline],
+            number(test["rmse"]["mean"], signed=True),
+            f"{number(test['rmse']['low'], signed=True)} to {number(test['rmse']['high'], signed=True)}",
+            f"{test['rmse']['better']} of {test['rmse']['people']}",
+            *(_p(test[name]["p"]) for name in ("rmse", "mae")),
+        ]
+        for row in names
+        for baseline, test in metrics["tests"].get(row, {}).items()
+    ]
+    header = ["model", "against", f"RMSE difference ({unit})", "95% interval", "better for", "p (RMSE)", "p (MAE)"]
+    caption = "One-tailed paired t-tests over people that the model's error is the lower, with bootstrap intervals."
+    return Section("Result", [*blocks, Table(header, rows, caption, text_columns=2)])
+
+
+def _p(value: float | None) -> str:
+    return "< 0.001" if value is not None and value < 0.001 else number(value, 3)
+
+
+def _target(metrics: dict[str, Any], glucose_unit: str) -> Section:
+    response, unit = metrics["target_response"], metrics["amount_unit"]
+    figure, (axes,) = new_figure()
+    targets = in_unit(response["targets_mgdl"], glucose_unit)
+    axes.plot(targets, response["mean"], label="mean", **series(0))
+    axes.fill_between(targets, response["q10"], response["q90"], color=BLUE, alpha=0.15, label="middle 80% of events")
+    axes.set(xlabel=f"target ({glucose_unit})", ylabel=f"recommended ({unit})", ylim=(0, None))
+    legend(figure)
+    wrong, events = "fewer carbs" if unit == "g" else "more insulin", count(response["events"], "event")
+    share = f"In {percent(response['wrong_sign'], 0)} of {events}, a higher target gets {wrong}."
+    slope, rule = response["per_100_mgdl"], response["rule_of_thumb_per_100_mgdl"]
+    blocks: list[Block] = [
+        Banner("Wrong sign", f"{share} The model has learned what people did, not what reaches a target.")
+        if response["flagged"]
+        else share,
+        f"A target {glucose(100, glucose_unit, 0)} {glucose_unit} higher changes the mean amount by "
+        f"{number(slope, signed=True)} {unit}. The clinical rule of thumb gives {number(rule, signed=True)} {unit}."
+        + " So the target matters far less to this model than to the body: do not expect its amount to reach one."
+        * (0 <= slope / rule < 0.5),
+        Chart(figure, "The amount for test events when only the target changes, each at its horizon nearest an hour."),
+    ]
+    return Section("Does it listen to the target?", blocks)
+
+
+def _people(predictions: pl.DataFrame, metrics: dict[str, Any]) -> Section:
+    people, unit, names = metrics["subjects"], metrics["amount_unit"], amount_rows(metrics)
+    misses = predictions.select("subject", miss=(pl.col("predicted") - pl.col("observed")).abs())
+    worst = set(sorted(people, key=lambda subject: -people[subject]["best"]["rmse"])[:_MOST_BOXES])
+    shown = [subject for subject in people if subject in worst]
+    figure, (axes,) = new_figure(height_in=box_plot_height(len(shown)))
+    box_plot(axes, shown, [misses.filter(subject=who)["miss"].to_numpy() for who in shown], f"absolute error ({unit})")
+    axes.set(ylabel="subject", xlim=(0, None))
+    caption = "Each person's absolute errors: the median, the quartiles, and the 5th to the 95th percentile."
+    caption += f" Only the {_MOST_BOXES} people with the largest RMSE are drawn." * (len(people) > _MOST_BOXES)
+    rows = [[who, f"{own['n']:,}", *(number(own[row]["rmse"]) for row in names)] for who, own in people.items()]
+    table = Table(["subject", "examples", *names.values()], rows, f"RMSE for each person ({unit}).", folded=True)
+    return Section("By person", [Chart(figure, caption), table])
+
+
+def _horizons(metrics: dict[str, Any]) -> Section:
+    names, horizons = amount_rows(metrics), metrics["horizons"]
+    rows = [[name, *(number(scores[row]["rmse"]) for scores in horizons.values())] for row, name in names.items()]
+    caption = f"RMSE ({metrics['amount_unit']}) by the minutes from the meal or bolus to the target."
+    return Section("By horizon", [Table(["", *horizons], rows, caption)] if len(horizons) > 1 else [])
+
+
+def _left_out(metrics: dict[str, Any], config: Config) -> Section:
+    rule = (
+        f"A person is scored with {config.recommend.min_events} training events that give an example, and one each in "
+        "validation and test. Everyone's training examples serve the shared model."
+    )
+    rows = [list(pair) for pair in metrics["left_out"].items()]
+    return Section("People left out", [rule, Table(["subject", "has"], rows, text_columns=2) if rows else "Nobody is."])
+
+
+def _census(census: dict[str, Any]) -> Section:
+    blocks: list[Block] = []
+    for key, kinds, unit, digits in (
+        ("meals", ("carbs", "carbs-no-bolus"), "g", 1),
+        ("boluses", ("bolus", "bolus-given-carbs"), "U", 2),
+    ):
+        people = [*census[key]["subjects"].items(), ("Total", census[key]["total"])]
+        rows = [
+            [who, *(f"{own[kind]:,}" for kind in kinds), *(number(own[name], digits) for name in _AMOUNTS)]
+            for who, own in people
+        ]
+        what = "Meals" if unit == "g" else "Boluses, without automatic and extended ones"
+        caption = f"{what}: how many each scenario asks about, and their size ({unit})."
+        blocks.append(Table(["subject", *kinds, *_AMOUNTS], rows, caption, folded=len(rows) > 31))
+    horizons, inertial, unrestricted = census["horizons_min"], *census["examples"].values()
+    places = [place for place, minutes in enumerate(horizons) if minutes in _SHOWN_MIN and len(horizons) > 1]
+    parts = ["training", "validation", "test", "total"]
+    rows = []
+    for scenario, counts in inertial.items():
+        rows += [
+            [scenario, f"{horizons[at]} min", *_with_total([each[at] for each in counts.values()])] for at in places
+        ]
+        rows.append([scenario, "all", *_with_total([sum(each) for each in counts.values()])])
+    blocks.append(Table(["scenario", "horizon", *parts], rows, "Inertial examples.", text_columns=2))
+    rows = []
+    for scenario, counts in unrestricted.items():
+        totals = [sum(each) for each in counts.values()]
+        rows.append([scenario, *_with_total(totals), f"{sum(totals) - sum(map(sum, inertial[scenario].values())):,}"])
+    blocks.append(Table(["scenario", *parts, "not inertial"], rows, "Unrestricted examples, over all horizons."))
+    return Section("The cohort's meals, boluses and examples", blocks)
+
+
+def _with_total(counts: list[int]) -> list[str]:
+    return [f"{each:,}" for each in (*counts, sum(counts))]

@@ -1,0 +1,108 @@
+"""Meals and boluses by mark, and those among them that a recommender's scenario asks about."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bgforecast.signals.absorption import absorb
+from bgforecast.signals.anchoring import anchor_meals
+from bgforecast.signals.grid import Events, Grid, Record, mark_of
+
+# Marks from the present to the action, and from a bolus to its meal.
+LEAD = 2
+SCENARIOS = ("carbs", "carbs-no-bolus", "bolus", "bolus-given-carbs")
+
+
+def asks_carbs(scenario: str) -> bool:
+    return scenario.startswith("carbs")
+
+
+def amount_unit(scenario: str) -> str:
+    return "g" if asks_carbs(scenario) else "U"
+
+
+class Actions(NamedTuple):
+    """Meals or boluses, each with what was known 10 minutes before it."""
+
+    mark: np.ndarray
+    amount: np.ndarray
+    partner: np.ndarray  # U taken 10 minutes before a meal, or g eaten 10 minutes after a bolus
+    glucose: np.ndarray  # NaN in a gap
+    on_board_u: np.ndarray  # without the partner
+
+    def take(self, chosen: np.ndarray) -> "Actions":
+        return Actions(*(column[chosen] for column in self))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Actions"]) -> "Actions":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Diary:
+    """Arrays over a grid's marks and LEAD more, into which anchoring can move a meal. It reads nothing off the grid."""
+
+    def __init__(self, grid: Grid, anchor: bool) -> None:
+        self.grid = grid
+        boluses, logged = grid.events("bolus"), grid.events("carbs")
+        manual = ~_among(boluses, grid.events("bolus.automatic"))
+        extended = _among(boluses, grid.events("bolus.extended")) | (boluses.duration_min > 0)
+        self.bolus = np.append(grid.series("bolus"), np.zeros(LEAD))
+        self.manual_u = self._by_mark(boluses.time_us, manual * boluses.amount)
+        self.unsized_bolus = self._by_mark(boluses.time_us, np.isnan(boluses.amount)) > 0
+        # What can be a label: the person's own, whole and of known size. Doses within one mark are one decision.
+        self.plain_u = self.manual_u * ~(self.unsized_bolus | (self._by_mark(boluses.time_us, extended) > 0))
+        meals = anchor_meals(_only(boluses, manual), _only(logged, logged.amount != 0), anchor)
+        self.carbs = self._by_mark(meals.time_us, meals.grams)
+        self.covered, self.added = (self._by_mark(meals.time_us, flag) > 0 for flag in (meals.covered, meals.added))
+        self.by_time = int(meals.by_time.sum())
+        only_calories = np.setdiff1d(grid.events("calories").time_us, logged.time_us)
+        unsized = np.concatenate([meals.time_us[np.isnan(meals.grams)], only_calories])
+        self.unsized_meal = self._by_mark(unsized, np.ones(unsized.size)) > 0
+
+    def _by_mark(self, time_us: np.ndarray, values: np.ndarray) -> np.ndarray:
+        known = np.where(np.isnan(values), 0.0, values)
+        return np.bincount(mark_of(time_us) - self.grid.first, known, self.grid.length + LEAD).astype(float)
+
+    def actions(self, scenario: str) -> Actions:
+        meals = self.carbs * ~self.unsized_meal
+        amounts = {
+            "carbs": meals,
+            "carbs-no-bolus": meals * ~self.covered,
+            "bolus": self.plain_u,
+            "bolus-given-carbs": self.plain_u * (np.append(meals[LEAD:], np.zeros(LEAD)) > 0),
+        }[scenario]
+        places = LEAD + np.flatnonzero(amounts[LEAD : self.grid.length] > 0)
+        asked = self.questions(scenario, places - LEAD)
+        return asked._replace(
+            amount=amounts[places], partner=asked.partner if asks_carbs(scenario) else meals[places + LEAD]
+        )
+
+    def questions(self, scenario: str, presents: np.ndarray) -> Actions:
+        """Actions of unknown size after these places on the grid. A bolus has no meal yet."""
+        partner = self.manual_u[presents] * asks_carbs(scenario)
+        glucose = self.grid.glucose[presents]
+        for back in (1, 2):  # a slower sensor has no reading at most marks
+            glucose = np.where(np.isnan(glucose), self.grid.glucose[np.maximum(presents - back, 0)], glucose)
+        on_board_u = np.maximum(absorb(self.bolus, "iob")[presents] - partner, 0)
+        return Actions(self.grid.first + presents + LEAD, np.full(presents.size, np.nan), partner, glucose, on_board_u)
+
+
+def diaries(record: Record, first: int, last: int, anchor: bool, until_us: int | None = None) -> list[Diary]:
+    """One for each stretch between clock changes, from mark `first` to `last`."""
+    jumps = np.unique(record.marks("clock_jump"))
+    edges = [first, *jumps[(jumps > first) & (jumps <= last)].tolist(), last + 1]
+    return [Diary(record.grid(start, end - 1, until_us), anchor) for start, end in pairwise(edges)]
+
+
+def _only(events: Events, chosen: np.ndarray) -> Events:
+    return Events(*(column[chosen] for column in events))
+
+
+def _among(events: Events, tagged: Events) -> np.ndarray:
+    if not tagged.time_us.size:
+        return np.zeros(events.time_us.size, bool)
+    # A complex number holds the time and the amount, so a dose is told from another of the same moment.
+    keys = [each.time_us + 1j * np.fmax(each.amount, -1) for each in (events, tagged)]
+    return np.isin(*keys)

@@ -18,11 +18,14 @@ from bgforecast.cohort import KINDS, Cohort, Flow
 from bgforecast.errors import InputError
 from bgforecast.models.forecaster import Forecaster
 from bgforecast.models.loading import load
+from bgforecast.models.recommender import Recommender
+from bgforecast.models.refusals import provenance_notes
 from bgforecast.readers.files import File
 from bgforecast.readers.options import parse_options
 from bgforecast.readers.statics import read_statics
 from bgforecast.readers.table import from_frame
 from bgforecast.reports.terminal import NOTICE
+from bgforecast.signals.usual import BASELINES
 from bgforecast.workflows.tracking import Run
 
 if TYPE_CHECKING:
@@ -39,8 +42,11 @@ _OPTIONAL = (
 )
 _PINNED = ("mlflow", "torch", "polars", "numpy")
 
+_Model = Forecaster | Recommender
+_Answer = tuple[pl.DataFrame, list[str]]  # rows, and notes on them
 
-def log_model(run: Run, model: Forecaster, folder: Path) -> None:
+
+def log_model(run: Run, model: _Model, folder: Path) -> None:
     """Log the model saved in `folder`, as runs:/ID/model and under the experiment's models."""
 
     def send(client: "MlflowClient", run_id: str) -> None:
@@ -59,7 +65,7 @@ def log_model(run: Run, model: Forecaster, folder: Path) -> None:
     run.attempt(send)
 
 
-def _describe(package: Path, model: Forecaster, run_id: str, model_id: str) -> None:
+def _describe(package: Path, model: _Model, run_id: str, model_id: str) -> None:
     """Add MLflow's own files. Its `log_model` would infer requirements in a subprocess, and record local paths."""
     from mlflow.models import Model
 
@@ -78,7 +84,7 @@ def _describe(package: Path, model: Forecaster, run_id: str, model_id: str) -> N
     description.save(package / "MLmodel")
 
 
-def _signature(model: Forecaster) -> "ModelSignature":
+def _signature(model: _Model) -> "ModelSignature":
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
     from mlflow.types.schema import AnyType
@@ -87,23 +93,29 @@ def _signature(model: Forecaster) -> "ModelSignature":
     # plain-table reader checks every cell instead.
     inputs = [ColSpec(AnyType(), name, name in _REQUIRED) for name in (*_REQUIRED, *_OPTIONAL, *_static(model))]
     params = [ParamSpec(name, "string", "") for name in ("at", "rows_unit", "timezone")]
-    params += [ParamSpec(name, "string", [], (-1,)) for name in ("boluses", "meals")]
-    params += [ParamSpec(name, "double", None) for name in ("sensitivity", "carb_ratio")]
-    values = ["predicted", *["q05", "q95"] * bool(model.fitted.bands), *map("p_low_{}".format, model.fitted.low_risk)]
-    outputs = {"subject": "string", "time": "datetime", "horizon_min": "long", **dict.fromkeys(values, "double")}
+    outputs = {"subject": "string", "time": "datetime"}
+    if isinstance(model, Recommender):
+        params += [ParamSpec(name, "double", None) for name in ("target", "horizon_min", "carbs")]
+        outputs |= {"amount": "double", "unit": "string", **dict.fromkeys([*BASELINES, "usual_error"], "double")}
+    else:
+        params += [ParamSpec(name, "string", [], (-1,)) for name in ("boluses", "meals")]
+        params += [ParamSpec(name, "double", None) for name in ("sensitivity", "carb_ratio")]
+        band = ["q05", "q95", *(f"p_low_{within}" for within in model.fitted.low_risk)] if model.fitted.bands else []
+        outputs |= {"horizon_min": "long", **dict.fromkeys(["predicted", *band], "double")}
     columns = [ColSpec(kind, name) for name, kind in (outputs | {"notes": "string"}).items()]
     return ModelSignature(Schema(inputs), Schema(columns), ParamSchema(params))
 
 
-def _static(model: Forecaster) -> list[str]:
-    return [name for name in model.schema.static if name not in (*_REQUIRED, *_OPTIONAL)]
+def _static(model: _Model) -> list[str]:
+    static = model.schema.static if isinstance(model, Forecaster) else []
+    return [name for name in static if name not in (*_REQUIRED, *_OPTIONAL)]
 
 
 class _Served:
-    def __init__(self, model: Forecaster) -> None:
+    def __init__(self, model: _Model) -> None:
         self.model = model
 
-    def get_raw_model(self) -> Forecaster:
+    def get_raw_model(self) -> _Model:
         return self.model
 
     def predict(self, rows: "pd.DataFrame", params: dict[str, Any] | None = None) -> "pd.DataFrame":
@@ -134,21 +146,37 @@ class _Served:
         return replace(cohort, subjects=subjects, warnings=(*cohort.warnings, *table.warnings))
 
     def _answer(self, cohort: Cohort, subject: str, params: dict[str, Any]) -> pl.DataFrame:
-        boluses, meals = (_doses(name, params.get(name, [])) for name in ("boluses", "meals"))
-        own = {name: params.get(name) for name in ("sensitivity", "carb_ratio")}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            try:
-                answer = self.model.predict(cohort, subject, params.get("at"), boluses, meals, **own)
-            except InputError as error:
-                raise InputError(f"Subject {subject}: {error}") from None
-        notes = [*cohort.warnings, *(str(each.message) for each in caught if each.category is UserWarning)]
-        notes += ["The model learned from SIMULATED data."] * self.model.fitted.simulated
-        notes += [f"The model was trained under a leaky protocol: {leak}." for leak in self.model.config.split.leaks]
-        notes += ["The forecast includes the plan, whose effects are verified in simulation only."] * bool(
-            boluses or meals
-        )
-        return answer.select(pl.lit(subject).alias("subject"), pl.all(), notes=pl.lit(" ".join([*notes, NOTICE])))
+        try:
+            if isinstance(self.model, Recommender):
+                answer, notes = _recommend(self.model, cohort, subject, params)
+            else:
+                answer, notes = _forecast(self.model, cohort, subject, params)
+        except InputError as error:
+            raise InputError(f"Subject {subject}: {error}") from None
+        text = " ".join([*cohort.warnings, *notes, NOTICE])
+        return answer.select(pl.lit(subject).alias("subject"), pl.all(), notes=pl.lit(text))
+
+
+def _forecast(model: Forecaster, cohort: Cohort, subject: str, params: dict[str, Any]) -> _Answer:
+    boluses, meals = (_doses(name, params.get(name, [])) for name in ("boluses", "meals"))
+    own = {name: params.get(name) for name in ("sensitivity", "carb_ratio")}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        answer = model.predict(cohort, subject, params.get("at"), boluses, meals, **own)
+    notes = [str(each.message) for each in caught if each.category is UserWarning]
+    if boluses or meals:
+        notes.append("The forecast includes the plan, whose effects are verified in simulation only.")
+    return answer, notes + provenance_notes(False, model.fitted.simulated, model.config.split.leaks)
+
+
+def _recommend(model: Recommender, cohort: Cohort, subject: str, params: dict[str, Any]) -> _Answer:
+    if not {"target", "horizon_min"} <= params.keys():
+        raise InputError('a recommender needs params, like {"target": 120, "horizon_min": 60}.')
+    found = model.recommend(
+        cohort, subject, params.get("at"), params["target"], params["horizon_min"], params.get("carbs")
+    )
+    answer = pl.DataFrame([{"time": found.time, "amount": found.amount, "unit": found.unit, **found.baselines}])
+    return answer.with_columns(usual_error=pl.lit(found.usual_error, pl.Float64)), found.notes
 
 
 def _cells(column: "pd.Series") -> list[str | None]:

@@ -11,10 +11,11 @@ from bgforecast import InputError
 from bgforecast.cli import app
 from bgforecast.models import graphs
 from bgforecast.models.forecaster import Fitted, Forecaster
+from bgforecast.models.recommender import Learned, Recommender, build_recommender
 from bgforecast.models.registry import FORECASTERS, assemble
 from bgforecast.models.uncertainty import Bands, LowRisk
 from bgforecast.workflows import export as workflow
-from bgforecast.workflows import forecast
+from bgforecast.workflows import forecast, recommend
 
 onnx, onnxruntime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
 
@@ -34,6 +35,14 @@ def cohort():
     return bgforecast.simulate(subjects=2, days=3)
 
 
+def shaken(network, seed):
+    random = np.random.default_rng(seed)
+    for tensor in network.state_dict().values():
+        if tensor.is_floating_point():
+            tensor.copy_(torch.from_numpy(random.normal(0, 0.05, tensor.shape)))
+    return network.eval()
+
+
 @pytest.fixture
 def saved(cohort, tmp_path):
     """Saves a model whose weights and calibration are random, so that none of them can be left out unnoticed."""
@@ -42,10 +51,7 @@ def saved(cohort, tmp_path):
         short = "inputs.history_min=30", "inputs.horizons_min=[15,30,45]"
         config = forecast.complete(bgforecast.configure(None, *short, *f"model={settings}".split()))
         schema, random = forecast.prepare(config, cohort).schema, np.random.default_rng(0)
-        networks = [assemble(config, schema, seed).eval() for seed in range(1 + len(own))]
-        for tensor in (each for network in networks for each in network.state_dict().values()):
-            if tensor.is_floating_point():
-                tensor += torch.from_numpy(random.normal(0, 0.03, tensor.shape))
+        networks = [shaken(assemble(config, schema), seed) for seed in range(1 + len(own))]
         fitted = Fitted(fingerprint="", simulated=True)
         if bands:
             fitted.bands = Bands(factors=random.uniform(0.5, 2, (3, len(schema.horizons_min), 2)).tolist())
@@ -106,10 +112,43 @@ def test_a_personal_model_needs_its_subject(saved, cohort, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["persistence", "lightgbm", "arima"])
-def test_what_is_no_network_is_refused_by_name(name):
-    model = Forecaster(bgforecast.configure(None, f"model={name}"), None, None, {}, None)
+def test_what_is_no_network_is_refused_by_name(saved, tmp_path, name):
     with pytest.raises(InputError, match=f"'{name}' cannot be exported"):
-        graphs.graph_of(model, None)
+        bgforecast.export(saved(name), tmp_path / "a.onnx")
+
+
+@pytest.fixture(scope="module")
+def diary():
+    return bgforecast.simulate(subjects=2, days=12)
+
+
+def recommender(diary, folder, model, scenario):
+    config = recommend.complete(bgforecast.configure(None, {"task": "recommend", "model": model, "scenario": scenario}))
+    schema = recommend.prepare(config, diary).schema
+    shared, own = (shaken(build_recommender(model, schema, **config.network), seed) for seed in (1, 2))
+    Recommender(config, schema, shared, {"1": own}, Learned(fingerprint="", simulated=True)).save(folder)
+    return bgforecast.load(folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario"), [("corrector", "bolus-given-carbs"), ("lstm", "carbs"), ("nbeats", "bolus-given-carbs")]
+)
+def test_an_export_repeats_recommend(diary, tmp_path, name, scenario):
+    model, carbs = recommender(diary, tmp_path / "model", name, scenario), None if scenario == "carbs" else 40
+    bgforecast.export(tmp_path / "model", tmp_path / "a.onnx", "1")
+    onnx.checker.check_model(tmp_path / "a.onnx", full_check=True)
+    asked = [(diary, "1", None, target, minutes, carbs) for target, minutes in ((100, 30), (180, 90), (140, 62))]
+    each = [bgforecast.onnx_inputs(model, *request) for request in asked]
+    batch = {port: np.concatenate([inputs[port] for inputs in each]) for port in each[0]}
+    (amounts,) = onnxruntime.InferenceSession(tmp_path / "a.onnx").run(["amount"], batch)
+    assert amounts.min() > 0
+    np.testing.assert_allclose(amounts, [model.recommend(*request).amount for request in asked], atol=0.01)
+
+
+def test_a_recommending_baseline_is_refused_by_name(diary, tmp_path):
+    recommender(diary, tmp_path / "model", "carb-ratio", "bolus-given-carbs")
+    with pytest.raises(InputError, match="'carb-ratio' cannot be exported"):
+        bgforecast.export(tmp_path / "model", tmp_path / "a.onnx")
 
 
 @pytest.mark.parametrize("content", [b"my notes", b"", b"\x12\x07pytorch"])

@@ -108,6 +108,28 @@ def test_the_logged_files_hold_no_code_and_no_path(run, tmp_path):
     assert_forecasts(run, mlflow.pyfunc.load_model(f"models:/{output.model_id}").predict(run.rows), ["1", "2"])
 
 
+def test_a_recommender_gives_its_amount_with_the_notice_or_refuses(run, tmp_path):
+    import mlflow
+
+    write_layout(tmp_path / "data", subjects=1, days=12)
+    settings = {"task": "recommend", "model": "carb-ratio", "tracking": {"uri": run.uri, "experiment": "doses"}}
+    bgforecast.train(bgforecast.configure(None, settings | {"data": str(tmp_path / "data"), "out": str(tmp_path)}))
+    (found,) = mlflow.search_runs(experiment_names=["doses"], output_format="list")
+    served, rows = (
+        mlflow.pyfunc.load_model(f"runs:/{found.info.run_id}/model"),
+        pd.read_csv(tmp_path / "data/glucose.csv"),
+    )
+    asked = {"target": 120, "horizon_min": 60, "carbs": 40}
+    answer = served.predict(rows, asked)
+    expected = bgforecast.load(tmp_path).recommend(bgforecast.read(tmp_path / "data"), **asked)
+    assert (answer["amount"][0], answer["unit"][0]) == (pytest.approx(expected.amount), "U")
+    assert "not a medical device" in answer["notes"][0]
+    assert list(answer.columns) == served.metadata.get_output_schema().input_names()
+    for params, message in (({}, "needs params"), (asked | {"target": 40}, "No recommendation: the target")):
+        with pytest.raises(mlflow.exceptions.MlflowException, match=message):
+            served.predict(rows, params)
+
+
 def request(address, document=None):
     body = None if document is None else json.dumps(document).encode()
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -142,10 +164,11 @@ def server(run, *command):
 @pytest.mark.slow
 def test_mlflow_serves_it(run):
     rows = json.loads(run.rows.to_json(orient="split", index=False))
+    records = json.loads(run.rows.head(30).to_json(orient="records"))
     with server(run, "mlflow", "models", "serve", "-m", run.address, "--env-manager", "local", "-h", "127.0.0.1") as at:
         answer = request(f"{at}/invocations", {"dataframe_split": rows, "params": {"meals": ["20@5"]}})
         with pytest.raises(urllib.error.HTTPError, match="400") as refusal:
-            request(f"{at}/invocations", {"dataframe_split": rows, "params": {"at": "noon"}})
+            request(f"{at}/invocations", {"dataframe_records": records, "params": {"at": "noon"}})
         message = refusal.value.read().decode()
     assert_forecasts(run, pd.DataFrame(json.loads(answer)["predictions"]), ["1", "2"], meals=[(20, 5)])
     assert "is not a time" in message and "Traceback" not in message

@@ -8,25 +8,30 @@ from bgforecast.networks.checks import check_counts, check_fractions
 from bgforecast.networks.dosing import Dosing, Question, Ranges, at_horizon
 from bgforecast.networks.fusion import mlp
 
-_ESTIMATES = 4
+# The untrained blend leans on the estimates that heed glucose.
+_PRIOR = (0.1, 0.1, 0.5, 0.3)
+_ESTIMATES = len(_PRIOR)
 
 
 class Corrector(Dosing):
-    """amount = blend of the estimates × gain + offset ± slope × (target − glucose now).
+    """amount = blend of the estimates × gain + offset ± slope × (target − the glucose it expects).
 
-    The network sets the blend, gain, offset and slope without seeing the target, and the slope is at least
-    `min_slope` times the rule of thumb. So, whatever the weights, a higher target means less insulin or more carbs.
-    It works in multiples of the person's own amounts, and untrained it gives the estimates' mean.
+    The network sets the blend, gain, offset, slope and expectation without seeing the target, and the slope is at
+    least `min_slope` times the rule of thumb. So, whatever the weights, a higher target means less insulin or more
+    carbs. It works in multiples of the person's own amounts, and is of use untrained.
     """
 
+    prior: Tensor
+
     def __init__(
-        self, ranges: Ranges, *, hidden: int = 48, layers: int = 2, dropout: float = 0.1, min_slope: float = 0.1
+        self, ranges: Ranges, *, hidden: int = 32, layers: int = 1, dropout: float = 0.3, min_slope: float = 0.1
     ) -> None:
         super().__init__()
         check_counts(hidden=hidden, layers=layers)
         check_fractions(dropout=dropout, min_slope=min_slope)
         self.sign, self.min_slope = 1.0 if ranges.asks_carbs else -1.0, min_slope
-        self.layers = mlp(ranges.context + 3, [hidden] * layers, _ESTIMATES + 3, dropout)
+        self.layers = mlp(ranges.context + 3, [hidden] * layers, _ESTIMATES + 4, dropout)
+        self.register_buffer("prior", torch.tensor(_PRIOR).log(), persistent=False)
         for weight in self.layers[-1].parameters():
             nn.init.zeros_(weight)
 
@@ -38,10 +43,10 @@ class Corrector(Dosing):
             torch.log1p(torch.stack([coming[..., 0] / 30, coming[..., 1] / 3], dim=-1)),
         ]
         output = self.layers(torch.cat(features, dim=-1))
-        gain, offset, slope = output[..., _ESTIMATES:].unbind(dim=-1)
-        blend = (output[..., :_ESTIMATES].softmax(dim=-1) * question.estimates[:, None]).sum(dim=-1)
-        slope = (self.min_slope + functional.softplus(slope - 3)) * question.per_mgdl[:, None]
-        change = question.target - question.history[:, -1, :1]
+        gain, offset, slope, drift = output[..., _ESTIMATES:].unbind(dim=-1)
+        blend = ((self.prior + output[..., :_ESTIMATES]).softmax(dim=-1) * question.estimates[:, None]).sum(dim=-1)
+        slope = (self.min_slope + functional.softplus(slope - 4)) * question.per_mgdl[:, None]
+        change = question.target - question.history[:, -1, :1] - 100 * drift
         return blend * (1 + 0.5 * gain.tanh()) + offset * self.error_unit(question) + self.sign * slope * change
 
     def error_unit(self, question: Question) -> Tensor:

@@ -44,7 +44,7 @@ def _result(metrics: dict[str, Any]) -> Section:
                 for row, name in names.items()
             ],
             "Per person, then the mean over people. Where there is no meal or bolus for the carb ratio to convert, it "
-            "gives the time-of-day average."
+            "gives the person's average of such cases."
             + f" Of {len(metrics['seeds'])} seeds, .mean is the mean score and .best takes each person's best on "
             "validation MAE." * ("mean" in names),
         ),

@@ -29,6 +29,7 @@ class Usual(BaseModel):
     average: float
     by_window: list[float]
     carb_ratio: float | None  # the median g per U
+    alone: float | None  # the average of meals without a bolus, or of boluses without a meal
 
     @classmethod
     def fit(cls, actions: Actions, scenario: str) -> "Usual":
@@ -36,11 +37,14 @@ class Usual(BaseModel):
         means = [actions.amount[windows == each].mean() if each in windows else average for each in range(5)]
         grams, units = _grams_and_units(actions.take(actions.partner > 0), scenario)
         ratio = float(_median(grams / units, np.ones(grams.size))) if grams.size else None
-        return cls(average=average, by_window=means, carb_ratio=ratio)
+        alone = float(actions.amount[actions.partner == 0].mean()) if grams.size < actions.mark.size else None
+        return cls(average=average, by_window=means, carb_ratio=ratio, alone=alone)
 
     def baselines(self, scenario: str, mark: int, partner: float) -> list[float]:
-        """As in BASELINES. With no meal or bolus to apply the ratio to, it gives the time-of-day average."""
+        """As in BASELINES. With no meal or bolus to apply the ratio to, it gives the average of such cases."""
         timely = by_ratio = self.by_window[int(_window(mark))]
+        if partner == 0 and self.alone:
+            by_ratio = self.alone
         if partner > 0 and self.carb_ratio:
             by_ratio = partner * self.carb_ratio if asks_carbs(scenario) else partner / self.carb_ratio
         return [self.average, timely, by_ratio]

@@ -5,8 +5,8 @@ all:
 models:
   corrector:
     recommend: {seeds: 3}
-    training: {mode: finetune, batch_size: 64, steps: 600, learning_rate: 0.004, weight_decay: 0.1, patience: 30}
-    finetune: {epochs: 3, learning_rate: 0.0003}
+    training: {mode: finetune, batch_size: 64, steps: 600, learning_rate: 0.004, weight_decay: 1.0, patience: 30}
+    finetune: {epochs: 5, learning_rate: 0.002}
   lstm: &beauchamp
     training:
       mode: finetune

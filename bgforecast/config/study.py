@@ -23,16 +23,12 @@ class Score(Section):
     """`score.*`: how a cell's predictions become a number. These settings never cause a fit."""
 
     metric: Literal["rmse", "mae", "mape", "r2"] = "rmse"
-    # With several, the mean of the score at each. Left out: all points together.
-    horizon_min: Minutes | Annotated[list[Minutes], Field(min_length=1)] | None = None
+    # Left out: all horizons together.
+    horizon_min: Minutes | None = None
     night: bool = False
     part: Literal["test", "validation"] = "test"
     # `best`: for each person, the seed with the least MAE on their validation part.
     seeds: Literal["mean", "best"] = "mean"
-
-    @property
-    def horizons_min(self) -> list[int]:
-        return [self.horizon_min] if isinstance(self.horizon_min, int) else self.horizon_min or []
 
 
 class Table(Section):
@@ -48,6 +44,8 @@ class Table(Section):
     pairs: dict[str, str] = {}
     tests: list[Literal["t-test", "anova", "friedman"]] = []
     same_points: bool = True
+    # Adds a last column: each person's mean over the others.
+    average: bool = False
     by_person: bool = False
     parkes: list[str] = []
     # Row -> the paper's figure in each column, in `paper.unit`.

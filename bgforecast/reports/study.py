@@ -30,6 +30,7 @@ Data = Mapping[str, Any]
 _METRICS = {"rmse": "RMSE", "mae": "MAE", "mape": "MAPE", "r2": "R²"}
 _PANELS = 3
 _WIDEST = 6
+_EMPTY = "Nothing to score: the fits are missing, or the rows have no points in common."
 _METHOD = (
     "A person's score is the mean over seeds; tables give the mean ± standard error over people. Differences are "
     "paired by person, with a 95% bootstrap interval over people, and * where it leaves out zero. With fewer than "
@@ -54,16 +55,18 @@ def write_study_report(path: Path, study: Data, grids: Sequence[Mapping[str, pl.
         top.append(Banner("Leaky protocol", text))
     if study["quick"]:
         top.append(Banner("Quick setting", "Fewer seeds and shorter training than the full study.", grave=False))
-    failures = [f"{failure['cell']}: {failure['cause']}" for failure in study["failures"]]
-    if failures:
-        top.append(Banner("Incomplete", f"{count(len(failures), 'fit')} failed. Scores that lack one are marked †."))
+    missing = [f"{each['cell']}: {each['cause']}" for each in (*study["failures"], *study["skipped"])]
+    if missing:
+        counts = {"failed": len(study["failures"]), "could not be made from this data": len(study["skipped"])}
+        text = ", and ".join(f"{count(amount, 'fit')} {what}" for what, amount in counts.items() if amount)
+        top.append(Banner("Incomplete", f"{text}; they are listed at the end. Scores that lack one are marked †."))
     sections = [
         Section("Summary", about),
         *(
             Section(table["title"], list(_blocks(table, points, unit)))
             for table, points in zip(study["tables"], grids, strict=True)
         ),
-        Section("Failed fits", [Bullets(failures)] if failures else []),
+        Section("Missing fits", [Bullets(missing)] if missing else []),
         *closing_sections(study["warnings"], study["settings"]),
     ]
     write_page(path, study["title"], top, sections)
@@ -92,6 +95,9 @@ def _lead(table: Data, unit: str) -> list[Block]:
 
 def _blocks(table: Data, grids: Mapping[str, pl.DataFrame], unit: str) -> Iterator[Block]:
     rows, columns = table["rows"], table["columns"]
+    if not any(entry["points"] for column in columns for entry in column["entries"].values()):
+        yield _EMPTY
+        return
     yield from filter(None, [table["note"]])
     points = "Each column scores its rows on the same points." if table["same_points"] else "Rows differ in points."
     for some in _split(columns, _WIDEST):
@@ -164,7 +170,7 @@ def _scores(rows: Sequence[str], columns: Sequence[Data], unit: str, published: 
 def _score(column: Data, row: str, unit: str) -> str:
     entry = column["entries"].get(row)
     if entry is None or entry["mean"] is None:
-        return MISSING if entry is None else "failed" if entry["incomplete"] else "no points"
+        return MISSING if entry is None else "no fit" if entry["incomplete"] else "no points"
     error = "" if entry["error"] is None else f" ± {_show(entry['error'], column, unit)}"
     return f"{_show(entry['mean'], column, unit)}{error}{' †' * entry['incomplete']}{_leak(column, row)}"
 

@@ -39,10 +39,10 @@ def entries(metrics, table=0, column=0):
     return metrics["tables"][table]["columns"][column]["entries"]
 
 
-def rows(subject, misses, horizon_min=30):
+def rows(subject, misses):
     times = [datetime(2024, 1, 1) + timedelta(minutes=5 * step) for step in range(len(misses))]
     observed = 100.0 + 100 * np.arange(len(misses))
-    columns = {"time": times, "horizon_min": horizon_min, "observed": observed, "predicted": observed + misses}
+    columns = {"time": times, "horizon_min": 30, "observed": observed, "predicted": observed + misses}
     return pl.DataFrame({"subject": subject, **columns})
 
 
@@ -52,8 +52,6 @@ def test_scores_worked_by_hand():
     for metric, values in expected.items():
         assert person_scores(table, metric)["value"].to_list() == pytest.approx(values)
     assert pooled_score(table, "rmse") == pytest.approx(14.5**0.5)
-    two = pl.concat([rows("a", [1, -7]), rows("a", [1], horizon_min=60)])
-    assert person_scores(two, "rmse", by_horizon=True).rows() == [("a", 3, 3)]
 
 
 def test_only_shared_points_are_kept():
@@ -127,6 +125,19 @@ def test_fine_tuning_cells_share_one_population_fit(no_page, monkeypatch):
     assert entries(alone)["2 d"] == entries(together)["2 d"]
 
 
+def test_a_person_with_too_little_data_is_skipped_and_the_others_are_fitted_alone(no_page):
+    readings = simulate(2, 4).readings.select("subject", "time", "glucose")
+    pl.concat([readings, readings.head(3).with_columns(subject=pl.lit("brief"))]).write_csv("data.csv")
+    file = written({"data": "data.csv"}, matrix={"model": ["linear"]}, people="each")
+    metrics, alone = study(file), study(file, "subjects=[2]", "people=together")
+    assert ([each["cell"] for each in metrics["skipped"]], metrics["failures"]) == (
+        ["linear, seed 0, person brief"],
+        [],
+    )
+    assert entries(metrics)["linear"]["incomplete"]
+    assert entries(metrics)["linear"]["people"]["2"] == entries(alone)["linear"]["people"]["2"]
+
+
 def test_only_runs_a_part():
     tables = plan_tables(load_study("martinez", "only.split=[split in time]"))
     assert [(table.columns, len(table.rows)) for table in tables] == [(["split in time"], 7), (["split in time"], 2)]
@@ -153,6 +164,7 @@ def test_a_failed_cell_is_reported_and_the_rest_are_scored():
         ({"matrix": {"model": ["lstm"]}}, "score.horizon_min=45", "does not forecast 45 minutes"),
         ({"matrix": {"simulation.seed": [1, 2]}}, "seeds=1", "cannot vary"),
         ({"matrix": {"model": ["lstm"]}, "tables": [{"title": "t", "rows": {"model": "gru"}}]}, "seeds=1", "level"),
+        ({"matrix": {"inputs.past": [["bolos"]]}}, "seeds=1", "Did you mean 'bolus'"),
         ({"model": "lstm"}, "seeds=1", "is not a study"),
     ],
 )
@@ -166,6 +178,8 @@ def test_mistakes_are_refused_before_any_work(design, override, message):
     ("name", "fits"),
     [
         ("mohebbi", 1 + 3 * 3),
+        # Tables 11, 5, 6, 7, 8 and 12. Ten seeds.
+        ("beauchamp", 10 * (4 * 2 * 2 + 2 + 1 + 4 + 2 + 3 * 5)),
         ("martinez", 8 * 2 * 10),
         # Figure 4's networks; table 3's others (8 recurrent, 2 TFTs, linear); the interpolated ones. Three seeds.
         ("marx", 3 * (6 * 7 * 4 + 5 * 8 * 4 + 6 * (2 * 16 + 1) + 4 + 1)),
@@ -205,3 +219,17 @@ def test_tiny_martinez(no_page):
     assert (len(metrics["cells"]), metrics["failures"]) == (8 * 2 * 2, [])
     assert [{entry["leaky"] for entry in each["entries"].values()} for each in (random, in_time)] == [{True}, {False}]
     assert random["tests"]["anova"]["df"] == [6, 7]
+
+
+def test_tiny_beauchamp(no_page):
+    small = {"simulation.subjects": 2, "simulation.days": 10, "network.state": 2, "training.mode": "population"}
+    metrics = study("beauchamp", SHRUNK, small, "recommend.min_events=1", "only.horizon=[30 min,90 min]")
+    assert (metrics["data"]["format"], metrics["failures"]) == ("ohio", [])
+    tables = {table["title"]: table for table in metrics["tables"]}
+    bolus = tables["Bolus given carbs (table 11)"]["columns"][0]
+    assert bolus["quantity"] == "U"
+    assert bolus["entries"]["carb ratio"]["mean"] < bolus["entries"]["global average"]["mean"]
+    assert bolus["entries"]["global average"]["published"] == 3.00
+    assert tables["Meal anchoring, carbs (table 5)"]["columns"][0]["part"] == "validation"
+    *horizons, average = (column["entries"]["all horizons, mean"] for column in metrics["tables"][-1]["columns"])
+    assert average["mean"] == pytest.approx(np.mean([entry["mean"] for entry in horizons]))

@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from bgforecast.config import Config
+from bgforecast.errors import InputError
 from bgforecast.files import write_atomically
 from bgforecast.tasks.fitting import Watch
 from bgforecast.workflows.job import job_for
@@ -42,13 +43,23 @@ class Fitted:
     shared: dict[str, bytes]
 
 
-def run_cell(prepared: Prepared, config: Config, needs: set[str], shared: dict[str, bytes] | None) -> Fitted:
+@dataclass(frozen=True)
+class Unsuited:
+    """The data cannot serve the cell, as when it has no examples of a scenario. That is no fault of the study."""
+
+    cause: str
+
+
+def run_cell(prepared: Prepared, config: Config, needs: set[str], shared: dict[str, bytes] | None) -> Fitted | Unsuited:
     """`shared` is None if no other cell has this one's population fit, and empty if that is yet to be made."""
     job = job_for(config.task)
+    try:
+        data = prepared.data(config)
+    except InputError as refusal:
+        return Unsuited(str(refusal))
     with one_thread(), tempfile.TemporaryDirectory() as scratch:
         for name, content in (shared or {}).items():
             (Path(scratch) / name).write_bytes(content)
-        data = prepared.data(config)
         model = job.fit(config, data, Watch(checkpoints=None if shared is None else Path(scratch)))
         parts = [part for part in ("test", "validation") if part in needs]
         rows = pl.concat([job.predictions(model, data, part).with_columns(part=pl.lit(part)) for part in parts])
@@ -75,9 +86,9 @@ class Store:
         except (OSError, ValueError, KeyError, pl.exceptions.PolarsError):
             return None
 
-    def rows(self, cell: Cell, part: str, horizons_min: list[int]) -> pl.DataFrame:
+    def rows(self, cell: Cell, part: str, horizon_min: int | None) -> pl.DataFrame:
         rows = pl.scan_parquet(self._path(cell), glob=False).filter(part=part)
-        return (rows.filter(pl.col("horizon_min").is_in(horizons_min)) if horizons_min else rows).collect()
+        return (rows.filter(horizon_min=horizon_min) if horizon_min else rows).collect()
 
     def shared(self, cell: Cell) -> dict[str, bytes]:
         paths = self.folder.glob(f"{cell.shared_key}.*.safetensors")

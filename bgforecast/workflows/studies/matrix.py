@@ -10,11 +10,14 @@ from bgforecast.cohort import Cohort
 from bgforecast.config import Config
 from bgforecast.config.sections import FinetuneSettings
 from bgforecast.workflows.repeats import for_workers, identity, log_child
-from bgforecast.workflows.studies.cells import Cell, Fitted, Store, run_cell
+from bgforecast.workflows.studies.cells import Cell, Fitted, Store, Unsuited, run_cell
 from bgforecast.workflows.studies.plan import PlannedTable
 from bgforecast.workflows.studies.scores import person_scores
 from bgforecast.workflows.tracking import Run
 from bgforecast.workflows.workers import Work, Workers, run_tasks
+from bgforecast.workflows.workers.outcome import Outcome
+
+_DATA = {"scenario", "subjects", "split", "inputs", "recommend"}
 
 
 class Matrix:
@@ -23,7 +26,9 @@ class Matrix:
     def __init__(self, tables: list[PlannedTable], cohort: Cohort, each_person: bool, store: Store) -> None:
         self.cohort, self.each_person, self.store = cohort, each_person, store
         self.cells: dict[str, Cell] = {}
+        # Why a cell has no result, by its key.
         self.failures: dict[str, str] = {}
+        self.skipped: dict[str, str] = {}
         self._made: dict[str, list[Cell]] = {}
         for entry in (entry for table in tables for entry in table.entries.values()):
             needs = {entry.score.part, *["validation"] * (entry.score.seeds == "best")}
@@ -58,7 +63,7 @@ class Matrix:
         sharing = Counter(cell.shared_key for cell in self.cells.values() if cell.shared_key)
         waiting = [cell for cell in self.cells.values() if self.store.facts(cell) is None]
         # Neighbours then share their prepared data.
-        waiting.sort(key=lambda cell: cell.config.model_dump_json(include={"scenario", "subjects", "split", "inputs"}))
+        waiting.sort(key=lambda cell: cell.config.model_dump_json(include=_DATA))
         total, first_of = len(waiting), dict[str | None, str]()
         print(f"{len(self.cells)} cells: {len(self.cells) - total} are finished, {total} to run.", file=sys.stderr)
 
@@ -73,17 +78,24 @@ class Matrix:
             return cell, partial(run_cell, config=for_workers(cell.config), needs=cell.needs, shared=shared)
 
         for done, (cell, outcome) in enumerate(run_tasks(workers, next_task), start=1):
-            if outcome.failure:
-                self.failures[cell.key] = outcome.failure
-            else:
-                self.store.save(cell, outcome.value)
+            self._record(cell, outcome, run, f"[{done} of {total}]")
             if first_of.get(cell.shared_key) == cell.key:
                 del first_of[cell.shared_key]
-            news = f"failed. {outcome.failure}" if outcome.failure else f"{outcome.seconds:.0f} s"
-            print(f"[{done} of {total}] {cell.name}: {news}", file=sys.stderr)
-            metrics = {} if outcome.failure or run.id is None else _headline(outcome.value)
-            tags = {"cell": cell.key, "leaky": bool(cell.config.split.leaks)}
-            log_child(run, cell.name, cell.config, metrics, tags, outcome.seconds, outcome.failure)
+
+    def _record(self, cell: Cell, outcome: Outcome, run: Run, progress: str) -> None:
+        if isinstance(outcome.value, Unsuited):
+            self.skipped[cell.key] = outcome.value.cause
+            print(f"{progress} {cell.name}: skipped. {outcome.value.cause}", file=sys.stderr)
+            return
+        if outcome.failure:
+            self.failures[cell.key] = outcome.failure
+        else:
+            self.store.save(cell, outcome.value)
+        news = f"failed. {outcome.failure}" if outcome.failure else f"{outcome.seconds:.0f} s"
+        print(f"{progress} {cell.name}: {news}", file=sys.stderr)
+        metrics = {} if outcome.failure or run.id is None else _headline(outcome.value)
+        tags = {"cell": cell.key, "leaky": bool(cell.config.split.leaks)}
+        log_child(run, cell.name, cell.config, metrics, tags, outcome.seconds, outcome.failure)
 
 
 def _headline(fitted: Fitted) -> dict[str, float]:

@@ -11,8 +11,16 @@ from bgforecast.config.resolve import flatten, merge, validate
 from bgforecast.config.sections import Section
 from bgforecast.config.study import Choice, Score, Settings, Study, Table, levels_of
 from bgforecast.errors import InputError, unknown
+from bgforecast.signals.channels import series_of
+from bgforecast.signals.context import needs_of
 from bgforecast.workflows.job import job_for
 
+# Task -> row -> the column of the predictions table that every table scores beside the models.
+BASELINES = {
+    "forecast": {"persistence": "persistence"},
+    "recommend": {"global average": "global_average", "time of day": "time_of_day", "carb ratio": "carb_ratio"},
+}
+AVERAGE = "average"
 # A study has one cohort, one folder and one set of workers.
 _WHOLE_STUDY = ("data", "out", "read", "simulation", "workers", "scheduler", "tracking", "unit")
 # Settings that decide which points are scored. Without `tables`, factors that touch them make the columns.
@@ -90,6 +98,7 @@ class _Planner:
             horizons = sorted(config.inputs.horizons_min)
             if "inputs.horizons_min" not in columns:
                 columns["score.horizon_min"] = [each for each in (30, 60, 120) if each in horizons] or horizons[-1:]
+        rows = rows or {"label": config.model}
         labels = [line.label for line in self._lines([rows])]
         return Table(title="All settings", rows=[rows], columns=[columns], against=labels[:1], tests=["t-test"])
 
@@ -106,10 +115,11 @@ class _Planner:
             if name not in names:
                 raise unknown(f"row in the table '{table.title}':", name, names)
         published: dict[tuple[str, str], float] = {}
+        heads = [*(column.label for column in columns), *[AVERAGE] * table.average]
         for row, figures in table.published.items():
-            if len(figures) != len(columns):
-                raise InputError(f"In the table '{table.title}', `published` needs {len(columns)} figures for '{row}'.")
-            published |= {(row, c.label): x for c, x in zip(columns, figures, strict=True) if x is not None}
+            if len(figures) != len(heads):
+                raise InputError(f"In the table '{table.title}', `published` needs {len(heads)} figures for '{row}'.")
+            published |= {(row, head): x for head, x in zip(heads, figures, strict=True) if x is not None}
         rows, columns, where = ([line for line in lines if self._kept(line)] for lines in (rows, columns, where))
         entries = {
             (row.label, column.label): self._entry(table.title, [fixed, column, row])
@@ -188,21 +198,21 @@ class _Planner:
             self.known |= options
         config = configure(None, settings)
         config = job_for(config.task).complete(config)
-        if config.task == "forecast" and (lacking := set(score.horizons_min) - set(config.inputs.horizons_min)):
-            raise InputError(
-                f"the model does not forecast {min(lacking)} minutes ahead. Add that to inputs.horizons_min."
-            )
+        _check(config, score)
         return config, score
+
+
+def _check(config: Config, score: Score) -> None:
+    """What a fit would find out too late."""
+    name = "inputs" if config.task == "forecast" else "recommend"
+    if score.horizon_min not in (None, *getattr(config, name).horizons_min):
+        raise InputError(f"the model does not forecast {score.horizon_min} minutes. Add that to {name}.horizons_min.")
+    for check, names in ((series_of, config.inputs.past), (needs_of, config.inputs.context)):
+        for each in () if names == "auto" else names:
+            check(each)
 
 
 @cache
 def _options(model: str) -> set[str]:
     config = configure(None, {key: value for key, value in json.loads(model).items() if value})
     return set(job_for(config.task).complete(config).network)
-
-
-# Task -> row -> the column of the predictions table that every table scores beside the models.
-BASELINES = {
-    "forecast": {"persistence": "persistence"},
-    "recommend": {"global average": "global_average", "time of day": "time_of_day", "carb ratio": "carb_ratio"},
-}

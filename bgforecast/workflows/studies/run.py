@@ -46,8 +46,8 @@ def study(file: str | Path, *overrides: str | Mapping[str, Any]) -> dict[str, An
         workers.share(Prepared(cohort))
         matrix = Matrix(tables, cohort, design.people == "each", Store(output.private / "cells"))
         matrix.complete(workers, run)
-        if len(matrix.failures) == len(matrix.cells):
-            raise InputError(f"Every cell failed. The first: {next(iter(matrix.failures.values()))}")
+        if len(causes := matrix.failures | matrix.skipped) == len(matrix.cells):
+            raise InputError(f"No cell of the study could run. The first: {next(iter(causes.values()))}")
         scored = [score_table(table, matrix, design) for table in tables]
         metrics = _head(design, matrix, config.unit) | {"tables": [table for table, _ in scored]}
         write_atomically(output.staging / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
@@ -95,6 +95,7 @@ def _head(design: Study, matrix: Matrix, unit: str) -> dict[str, Any]:
         "warnings": list(dict.fromkeys([*cohort.warnings, *notes])),
         "cells": {cell.key: cell.name for cell in cells},
         "failures": [{"cell": matrix.cells[key].name, "cause": cause} for key, cause in matrix.failures.items()],
+        "skipped": [{"cell": matrix.cells[key].name, "cause": cause} for key, cause in matrix.skipped.items()],
     }
 
 

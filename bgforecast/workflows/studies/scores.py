@@ -15,16 +15,14 @@ _METRICS = {
 }
 
 
-def person_scores(rows: pl.DataFrame, metric: str, by_horizon: bool = False) -> pl.DataFrame:
-    """`subject`, `value` and `points`. `by_horizon` scores each horizon apart and takes the mean."""
-    groups = ["subject", "horizon_min"] if by_horizon else ["subject"]
-    scores = rows.group_by(groups).agg(value=_METRICS[metric], points=pl.len()).filter(pl.col("value").is_finite())
-    return scores.sort(groups).group_by("subject", maintain_order=True).agg(pl.mean("value"), pl.sum("points"))
+def person_scores(rows: pl.DataFrame, metric: str) -> pl.DataFrame:
+    """`subject`, `value` and `points`, for those whose score is defined."""
+    scores = rows.group_by("subject").agg(value=_METRICS[metric], points=pl.len())
+    return scores.filter(pl.col("value").is_finite()).sort("subject")
 
 
-def pooled_score(rows: pl.DataFrame, metric: str, by_horizon: bool = False) -> float | None:
-    scores = person_scores(rows.with_columns(subject=pl.lit("")), metric, by_horizon)
-    return scores["value"][0] if scores.height else None
+def pooled_score(rows: pl.DataFrame, metric: str) -> float | None:
+    return rows.select(_METRICS[metric]).item()
 
 
 def on_same_points(tables: Sequence[pl.DataFrame]) -> list[pl.DataFrame]:

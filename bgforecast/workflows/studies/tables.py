@@ -11,11 +11,12 @@ from bgforecast.cohort import natural_order
 from bgforecast.config import Config
 from bgforecast.config.study import Score, Study
 from bgforecast.datamodules.splits import describe
+from bgforecast.errors import InputError
 from bgforecast.metrics.grids import ErrorGrid
 from bgforecast.metrics.paired import anova, friedman, mean_and_error, paired_difference
 from bgforecast.units import mgdl_per
 from bgforecast.workflows.studies.matrix import Matrix
-from bgforecast.workflows.studies.plan import BASELINES, Entry, PlannedTable
+from bgforecast.workflows.studies.plan import AVERAGE, BASELINES, Entry, PlannedTable
 from bgforecast.workflows.studies.scores import best_seeds, on_same_points, person_scores, pooled_score
 
 
@@ -33,45 +34,60 @@ class _Rows:
 
 def score_table(planned: PlannedTable, matrix: Matrix, study: Study) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
     """The table, and the points of each error grid that it asks for."""
-    table, columns, grids = planned.table, [], {}
-    paper_unit = study.paper.unit if study.paper else "mg/dL"
+    table, grids = planned.table, {}
+    columns: list[dict[str, Any]] = []
     for label in planned.columns:
         loaded = {row: _load(planned.entries[row, label], matrix) for row in planned.rows}
-        first = next(iter(loaded.values()))
+        config, score = loaded[planned.rows[0]].config, loaded[planned.rows[0]].score
+        if len({(_quantity(rows.config, rows.score), rows.score.metric) for rows in loaded.values()}) > 1:
+            raise InputError(f"The rows of the table '{table.title}' differ in unit or metric. Make those its columns.")
         if table.same_points:
             loaded = _on_same_points(loaded)
             loaded |= {name: rows for name, rows in _baselines(loaded).items() if name not in loaded}
-        entries = {row: _entry(rows) for row, rows in loaded.items()}
-        quantity = _quantity(first.config, first.score)
-        for row, entry in entries.items():
-            figure = planned.published.get((row, label))
-            scale = mgdl_per(paper_unit) if quantity == "mg/dL" else 1.0
-            entry["baseline"] = row in BASELINES[first.config.task]
-            entry["published"] = None if figure is None else figure * scale
-        pairs = [(row, other) for other in table.against for row in entries if row != other] + [*table.pairs.items()]
-        columns.append(
-            {
-                "label": label,
-                "metric": first.score.metric,
-                "part": first.score.part,
-                "quantity": quantity,
-                "entries": entries,
-                "differences": [
-                    {"row": row, "against": other} | _difference(entries[row], entries[other], first.score)
-                    for row, other in dict.fromkeys(pairs)
-                    if row in entries and other in entries
-                ],
-                "tests": _tests(table.tests, [entries[row] for row in planned.rows]),
-            }
-        )
+        entries = {row: _entry(rows) | {"baseline": row in BASELINES[config.task]} for row, rows in loaded.items()}
+        head = {"label": label, "metric": score.metric, "part": score.part, "quantity": _quantity(config, score)}
+        columns.append(head | {"entries": entries})
         for row in table.parkes:
-            if row in entries and entries[row]["points"] and first.config.task == "forecast":
+            if row in entries and entries[row]["points"] and config.task == "forecast":
                 leak = " (LEAKY PROTOCOL)" * entries[row]["leaky"]
                 points = grids[", ".join(filter(None, (row, label))) + leak] = next(iter(loaded[row].seeds.values()))
                 entries[row]["parkes"] = _zone_shares(points)
+    if table.average:
+        entries = {row: _average([column["entries"][row] for column in columns]) for row in columns[0]["entries"]}
+        columns.append(columns[0] | {"label": AVERAGE, "entries": entries})
+    for column in columns:
+        _compare(column, planned, mgdl_per(study.paper.unit) if study.paper else 1.0)
     summary = table.model_dump(include={"title", "note", "same_points", "by_person", "tests"})
     rows = list(dict.fromkeys(row for column in columns for row in column["entries"]))
     return summary | {"rows": rows, "columns": columns}, grids
+
+
+def _compare(column: dict[str, Any], planned: PlannedTable, paper_mgdl: float) -> None:
+    """Add the paper's figures, the paired differences and the tests."""
+    table, entries = planned.table, column["entries"]
+    for row, entry in entries.items():
+        figure = planned.published.get((row, column["label"]))
+        entry["published"] = figure and figure * (paper_mgdl if column["quantity"] == "mg/dL" else 1.0)
+    # Two references are compared once, not both ways round.
+    pairs = [(row, other) for n, other in enumerate(table.against) for row in entries if row not in table.against[n:]]
+    column["differences"] = [
+        {"row": row, "against": other} | _difference(entries[row], entries[other], column["metric"])
+        for row, other in dict.fromkeys([*pairs, *table.pairs.items()])
+        if row in entries and other in entries
+    ]
+    column["tests"] = _tests(table.tests, [entries[row] for row in planned.rows])
+
+
+def _average(entries: list[dict[str, Any]]) -> dict[str, Any]:
+    subjects = [subject for subject in entries[0]["people"] if all(subject in entry["people"] for entry in entries)]
+    means = _by_person(entries).mean(axis=0)
+    return (
+        entries[0]
+        | dict(zip(("mean", "error"), mean_and_error(means), strict=True))
+        | {"people": {subject: [float(mean)] for subject, mean in zip(subjects, means, strict=True)}}
+        | {name: any(entry[name] for entry in entries) for name in ("leaky", "incomplete")}
+        | {"points": sum(entry["points"] for entry in entries), "pooled": None, "error_over_seeds": None, "chosen": ""}
+    )
 
 
 def _load(entry: Entry, matrix: Matrix) -> _Rows:
@@ -83,19 +99,19 @@ def _load(entry: Entry, matrix: Matrix) -> _Rows:
         return float(np.mean([each["validation_error"] if each else np.inf for each in facts]))
 
     chosen = min(cells, key=error) if len(cells) > 1 else next(iter(cells))
-    finished = [[cell for cell in seed if cell.key not in matrix.failures] for seed in cells[chosen]]
+    finished = [[cell for cell in seed if cell.key not in matrix.failures | matrix.skipped] for seed in cells[chosen]]
 
-    def read(part: str, horizons: list[int]) -> dict[int, pl.DataFrame]:
+    def read(part: str, horizon_min: int | None) -> dict[int, pl.DataFrame]:
         return {
-            place: pl.concat([store.rows(cell, part, horizons) for cell in seed], how="diagonal")
+            place: pl.concat([store.rows(cell, part, horizon_min) for cell in seed], how="diagonal")
             for place, seed in enumerate(finished)
             if seed
         }
 
-    seeds = read(score.part, score.horizons_min)
+    seeds = read(score.part, score.horizon_min)
     if score.night:
         seeds = {place: rows.filter(~pl.col("time").dt.hour().is_between(7, 18)) for place, rows in seeds.items()}
-    validation = read("validation", []) if score.seeds == "best" else {}
+    validation = read("validation", None) if score.seeds == "best" else {}
     return _Rows(entry.candidates[chosen][0], score, seeds, validation, chosen, finished != cells[chosen])
 
 
@@ -130,14 +146,13 @@ def _entry(rows: _Rows) -> dict[str, Any]:
         best = best_seeds(list(rows.validation.values()), pl.concat(seeds)["subject"].unique().to_list())
         chosen = pl.col("subject").replace_strict(best)
         seeds = [pl.concat([table.filter(chosen == place) for place, table in enumerate(seeds)])]
-    by_horizon = isinstance(score.horizon_min, list)
-    scores = [person_scores(table, score.metric, by_horizon) for table in seeds]
+    scores = [person_scores(table, score.metric) for table in seeds]
     people: dict[str, list[float]] = {}
     for subject, value, _ in (row for table in scores for row in table.rows()):
         people.setdefault(subject, []).append(value)
     people = {subject: people[subject] for subject in sorted(people, key=natural_order)}
     mean, error = mean_and_error([np.mean(values) for values in people.values()])
-    pooled = [pooled_score(table, score.metric, by_horizon) for table in seeds]
+    pooled = [pooled_score(table, score.metric) for table in seeds]
     return {
         "mean": mean,
         "error": error,
@@ -169,9 +184,9 @@ def _by_person(entries: list[dict[str, Any]]) -> np.ndarray:
     return np.array([[np.mean(entry["people"][subject]) for subject in shared] for entry in entries])
 
 
-def _difference(entry: dict[str, Any], other: dict[str, Any], score: Score) -> dict[str, Any]:
+def _difference(entry: dict[str, Any], other: dict[str, Any], metric: str) -> dict[str, Any]:
     own, reference = _by_person([entry, other])
-    return paired_difference(own, reference, lower_is_better=score.metric != "r2")
+    return paired_difference(own, reference, lower_is_better=metric != "r2")
 
 
 def _tests(names: list[Any], entries: list[dict[str, Any]]) -> dict[str, Any]:

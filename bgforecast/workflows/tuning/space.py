@@ -16,6 +16,7 @@ from bgforecast.errors import InputError, unknown
 from bgforecast.workflows.job import job_for
 
 _SEARCHABLE = ("network.", "training.", "finetune.", "inputs.")
+_CHOOSE_DEFAULTS: Any = {"task": True, "model": True, "scenario": True, "recommend": {"examples"}}
 _NOT_SEARCHABLE = ("training.init_from", "inputs.horizons_min")
 
 
@@ -30,7 +31,7 @@ def space_of(config: Config) -> Space:
         if own is None:
             raise InputError(f"'{config.model}' has no search space of its own. Give one as tune.space.")
         space = validate(TuneSettings, {"space": own}).space or {}
-        plain = configure(None, config.model_dump(include={"task", "model", "scenario"}))
+        plain = configure(None, config.model_dump(include=_CHOOSE_DEFAULTS))
         defaults = flatten(job_for(config.task).complete(plain).shareable())
         fixed |= {key for key in space if current[key] != defaults[key]}
         fixed |= {"training.steps"} if config.training.epochs else set()

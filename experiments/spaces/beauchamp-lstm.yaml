@@ -1,0 +1,11 @@
+# Beauchamp's ranges for the two-LSTM chain, searched together; the paper tuned one after another.
+# SCENARIO picks the scenario.
+task: recommend
+model: lstm
+split: {kind: last-days, test_days: 10, validation_days: 10}
+tune:
+  trials: 20
+  space:
+    training.learning_rate: {low: 2.0e-4, high: 0.1, log: true}
+    network.layers: {low: 1, high: 5}
+    network.dropout: [0.0, 0.1, 0.2, 0.3, 0.4, 0.5]

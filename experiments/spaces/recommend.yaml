@@ -1,0 +1,18 @@
+# What `tune` searches for each recommender: a list of choices, or {low, high, log, step}. Each holds the defaults.
+corrector:
+  network.hidden: [24, 48, 96]
+  network.layers: {low: 1, high: 3}
+  network.dropout: {low: 0.0, high: 0.4}
+  training.learning_rate: {low: 1.0e-3, high: 1.0e-2, log: true}
+  training.weight_decay: {low: 0.01, high: 1.0, log: true}
+lstm: &chain
+  network.layers: {low: 1, high: 5}
+  network.dropout: {low: 0.0, high: 0.5}
+  training.learning_rate: {low: 5.0e-4, high: 1.0e-2, log: true}
+  finetune.learning_rate: {low: 2.0e-4, high: 5.0e-3, log: true}
+nbeats:
+  <<: *chain
+  network.blocks: {low: 1, high: 5}
+global-average: {}
+time-of-day: {}
+carb-ratio: {}

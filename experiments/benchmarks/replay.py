@@ -1,0 +1,109 @@
+"""Recommended amounts replayed in the simulator: how near the target they land, and how many lows they cause."""
+
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+import bgforecast
+from bgforecast.datamodules.recommend import RecommendDataModule
+from bgforecast.signals.diary import LEAD
+from bgforecast.signals.grid import HOUR, STEP_MIN, time_of, trailing_sum
+from bgforecast.simulation import run_trial
+from bgforecast.simulation.trial import Trial
+from bgforecast.tasks.fitting import Watch
+from bgforecast.workflows.job import job_for
+
+
+class _Case(NamedTuple):
+    scenario: str
+    target: float
+    horizon_min: int
+
+
+_CASES = {
+    "high": _Case("bolus", 160, 90),  # glucose is 180 to 250
+    "near low": _Case("carbs-no-bolus", 120, 45),  # glucose is 70 to 95
+    "meal": _Case("bolus-given-carbs", 180, 90),  # 10 minutes before a real meal bolus
+}
+_RECOMMENDERS = ("carb-ratio", "corrector", "lstm", "nbeats")
+_PER_PERSON = 20
+_FOLLOW_MIN = 360
+_ACTION_MIN = LEAD * STEP_MIN
+
+
+def measure(data: str | None = None) -> dict:
+    """Moments of the default simulated cohort's test part. `data` is not used: real people cannot be replayed."""
+    trial = run_trial()
+    cohort = trial.cohort()
+    hybrid, results = _train(cohort, model="hybrid"), {}
+    for name, case in _CASES.items():
+        moments = _moments(cohort, name)
+        models = {model: _train(cohort, model=model, scenario=case.scenario) for model in _RECOMMENDERS}
+        replays = {
+            model: replay(trial, cohort, each, moments, case) for model, each in (models | {"hybrid": hybrid}).items()
+        }
+        results[name] = case._asdict() | {"moments": moments.height, "models": replays}
+    return results
+
+
+def _train(cohort: bgforecast.Cohort, **settings: str) -> Any:
+    config = bgforecast.configure(None, settings, "trainer.enable_progress_bar=false")
+    job = job_for(config.task)
+    config = job.complete(config)
+    return job.fit(config, job.prepare(config, cohort), Watch())
+
+
+def _moments(cohort: bgforecast.Cohort, case: str) -> pl.DataFrame:
+    """At most one in any three hours, with nothing logged in the hour before."""
+    data, rows = RecommendDataModule(cohort), []
+    for subject, (diary,) in data.diaries.items():
+        glucose, first = diary.grid.glucose, diary.grid.first
+        calm = trailing_sum((diary.bolus + diary.carbs)[:-LEAD] > 0, HOUR) == 0
+        grams, meals = np.zeros(glucose.size), diary.actions("bolus-given-carbs")
+        grams[meals.mark - LEAD - first] = meals.partner
+        wanted = {
+            "high": (glucose >= 180) & (glucose <= 250),
+            "near low": (glucose >= 70) & (glucose <= 95),
+            "meal": (glucose >= 70) & (grams > 0),
+        }[case]
+        marks = first + np.flatnonzero(wanted & calm)
+        chosen: list[int] = []
+        for mark in marks[marks >= data.spans[subject]["test"][0]].tolist():
+            if len(chosen) < _PER_PERSON and (not chosen or mark - chosen[-1] >= 3 * HOUR):
+                chosen.append(mark)
+        rows += [(subject, time_of(mark), grams[mark - first] * (case == "meal")) for mark in chosen]
+    return pl.DataFrame(rows, ["subject", "time", "carbs"], orient="row")
+
+
+def replay(trial: Trial, cohort: bgforecast.Cohort, model: Any, moments: pl.DataFrame, case: _Case) -> dict:
+    """Over the moments that the model answers. The person then takes its amount, the planned meal, and nothing more."""
+    rows = []
+    for subject, time, carbs in moments.iter_rows():
+        try:
+            answer = model.recommend(cohort, subject, time, case.target, case.horizon_min, carbs or None)
+        except bgforecast.InputError:
+            continue
+        rows.append((subject, time, carbs, answer.amount * (answer.unit == "U"), answer.amount * (answer.unit == "g")))
+    if not rows:
+        return {"answered": 0}
+    subjects, times, meal, units, grams = map(np.array, zip(*rows, strict=True))
+    common: dict[str, Any] = {"carbs_min": np.where(meal > 0, 2, 1) * _ACTION_MIN, "carry_on": False}
+    common |= {"horizon_min": _FOLLOW_MIN, "carb_speed": "fast" if case.scenario == "carbs-no-bolus" else "mixed"}
+    nothing = trial.branch(subjects, times, carbs_g=meal, **common)
+    taken = trial.branch(subjects, times, bolus_u=units, bolus_min=_ACTION_MIN, carbs_g=meal + grams, **common)
+    due, low, low_anyway = LEAD + case.horizon_min // STEP_MIN, taken.min(axis=1) < 70, nothing.min(axis=1) < 70
+    return {
+        "answered": len(rows),
+        "distance_mgdl": float(np.abs(taken[:, due] - case.target).mean()),
+        "distance_doing_nothing_mgdl": float(np.abs(nothing[:, due] - case.target).mean()),
+        "lows_caused": int((low & ~low_anyway).sum()),
+        "lows_below_54_caused": int(((taken.min(axis=1) < 54) & (nothing.min(axis=1) >= 54)).sum()),
+        "lows_prevented": int((low_anyway & ~low).sum()),
+        "lows_doing_nothing": int(low_anyway.sum()),
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(), indent=1))

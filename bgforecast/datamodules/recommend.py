@@ -147,8 +147,15 @@ class RecommendDataModule(LightningDataModule):
             low, high = history.min(axis=0) * [1, 0, 0, 0], history.max(axis=0)
             high[1] = max(high[1], float(question.planned_carbs.max()))
             high[1 if carbs else 2] = max(high[1 if carbs else 2], np.nanmax(train.amount))
-            mean = float(np.nanmean(train.amount))
-            ranges = Ranges(asks_carbs=carbs, low=low.tolist(), high=high.tolist(), mean_amount=mean, context=CONTEXT)
+            change = (question.target - question.history[:, -1, :1]).numpy()[~np.isnan(train.amount)]
+            ranges = Ranges(
+                asks_carbs=carbs,
+                low=low.tolist(),
+                high=high.tolist(),
+                mean_amount=float(np.nanmean(train.amount)),
+                mean_change_mgdl=float(change.mean()),
+                context=CONTEXT,
+            )
             self._schema = RecommendSchema(habits=self.habits, ranges=ranges)
         return self._schema
 

@@ -100,6 +100,8 @@ class Recommender:
             wrong = "fewer carbs" if asks_carbs(scenario) else "more insulin"
             notes.append(f"WRONG SIGN: for a higher target, this model would give {wrong}.")
         errors = self.fitted.usual_error
+        notes += ["The usual error is that of the model's other people."] * (who not in errors)
+        notes.append("The model predicts what this person would take. That amount may not reach the target.")
         return Recommendation(
             subject=who,
             time=time_of(grid.first + grid.length - 1),

@@ -30,6 +30,7 @@ class Corrector(Dosing):
         check_counts(hidden=hidden, layers=layers)
         check_fractions(dropout=dropout, min_slope=min_slope)
         self.sign, self.min_slope = 1.0 if ranges.asks_carbs else -1.0, min_slope
+        self.mean_change_mgdl = ranges.mean_change_mgdl
         self.layers = mlp(ranges.context + 3, [hidden] * layers, _ESTIMATES + 4, dropout)
         self.register_buffer("prior", torch.tensor(_PRIOR).log(), persistent=False)
         for weight in self.layers[-1].parameters():
@@ -46,7 +47,7 @@ class Corrector(Dosing):
         gain, offset, slope, drift = output[..., _ESTIMATES:].unbind(dim=-1)
         blend = ((self.prior + output[..., :_ESTIMATES]).softmax(dim=-1) * question.estimates[:, None]).sum(dim=-1)
         slope = (self.min_slope + functional.softplus(slope - 4)) * question.per_mgdl[:, None]
-        change = question.target - question.history[:, -1, :1] - 100 * drift
+        change = question.target - question.history[:, -1, :1] - self.mean_change_mgdl - 100 * drift
         return blend * (1 + 0.5 * gain.tanh()) + offset * self.error_unit(question) + self.sign * slope * change
 
     def error_unit(self, question: Question) -> Tensor:

@@ -33,6 +33,7 @@ class Ranges(BaseModel):
     low: list[float]  # of each of HISTORY
     high: list[float]
     mean_amount: float
+    mean_change_mgdl: float  # from the present to the target
     context: int
 
 

@@ -139,7 +139,7 @@ def _census(census: dict[str, Any]) -> Section:
         what = "Meals" if unit == "g" else "Boluses, without automatic and extended ones"
         caption = f"{what}: how many each scenario asks about, and their size ({unit})."
         blocks.append(Table(["subject", *kinds, *_AMOUNTS], rows, caption, folded=len(rows) > 31))
-    horizons, inertial, unrestricted = census["horizons_min"], *census["examples"].values()
+    horizons, (inertial, unrestricted) = census["horizons_min"], census["examples"].values()
     places = [place for place, minutes in enumerate(horizons) if minutes in _SHOWN_MIN and len(horizons) > 1]
     parts = ["training", "validation", "test", "total"]
     rows = []

@@ -91,7 +91,7 @@ def estimates(earlier: Actions, asked: Actions, scenario: str, fallback: float) 
     if partner > 0:
         last, spread = _calculator(past, asked, scenario, fresh, weights)
     else:
-        last, spread = _median(amounts, alike), np.average(np.abs(amounts - median), weights=weights) / median
+        last, spread = float(_median(amounts, alike)), np.average(np.abs(amounts - median), weights=weights) / median
     return Estimates([fallback, float(median), float(mean), float(last)], min(float(spread), 1.0), past.mark.size)
 
 

@@ -7,7 +7,9 @@ from bgforecast.networks.chain import Chain, ChainStack
 from bgforecast.networks.corrector import Corrector
 from bgforecast.networks.dosing import MinMax, Question, Ranges
 
-RANGES = Ranges(asks_carbs=False, low=[40, 0, 0, 0], high=[400, 100, 20, 0], mean_amount=4, context=5)
+RANGES = Ranges(
+    asks_carbs=False, low=[40, 0, 0, 0], high=[400, 100, 20, 0], mean_amount=4, mean_change_mgdl=10, context=5
+)
 
 
 def question():

@@ -136,7 +136,7 @@ tables:
 
   - &table12
     title: One horizon or all, carbs, RMSE (table 12)
-    note: N-BEATS, inertial examples.
+    note: N-BEATS, inertial examples. The average is over the people who have examples at every horizon.
     where: {scenario: carbs, model: N-BEATS}
     rows: {trained on: all, score.seeds: all}
     columns: {horizon: all}

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PositiveInt, field_validator
 
-from bgforecast.config.resolve import merge, parse_overrides, read_yaml, validate
+from bgforecast.config.resolve import flatten, merge, parse_overrides, read_yaml, validate
+from bgforecast.config.run import Config
 from bgforecast.config.sections import Minutes, Section, Seed
 from bgforecast.errors import InputError, unknown
 from bgforecast.units import unit_name
@@ -38,7 +39,7 @@ class Table(Section):
     note: str = ""
     where: Choice = {}
     rows: Annotated[list[Choice], Field(min_length=1)]
-    columns: list[Choice] = [{}]
+    columns: Annotated[list[Choice], Field(min_length=1)] = [{}]
     # Paired differences: every row against each of `against`, and each key of `pairs` against its value.
     against: list[str] = []
     pairs: dict[str, str] = {}
@@ -135,10 +136,16 @@ def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
             f"{file} is not a study: it has no `matrix`. Give one such as experiments/mohebbi.yaml; a file of plain "
             "settings is for `train` or `tune`."
         )
+    if misplaced := [name for name in content if name in Config.model_fields]:
+        raise InputError(f"In {file}, '{misplaced[0]}' is a setting of the cells. Move it under `settings`.")
     given = merge(*(parse_overrides([each]) if isinstance(each, str) else each for each in overrides))
     quick = given.pop("quick", False)
     if not isinstance(quick, bool):
         raise InputError("Write quick=true or quick=false.")
+    if quick and "quick" not in content:
+        raise InputError(f"{file} has no `quick` setting. Leave out quick=true, or shorten it with training.epochs.")
+    if isinstance(only := given.get("only"), Mapping):
+        given["only"] = {factor: kept if isinstance(kept, list) else [kept] for factor, kept in flatten(only).items()}
     if "seed" in given:
         given.setdefault("seeds", [given.pop("seed")])
     own = {

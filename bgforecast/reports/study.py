@@ -31,6 +31,7 @@ _METRICS = {"rmse": "RMSE", "mae": "MAE", "mape": "MAPE", "r2": "R²"}
 _PANELS = 3
 _WIDEST = 6
 _EMPTY = "Nothing to score: the fits are missing, or the rows have no points in common."
+_QUICK = "Smaller than the full study that the notes describe. The settings at the end are the ones used."
 _METHOD = (
     "A person's score is the mean over seeds; tables give the mean ± standard error over people. Differences are "
     "paired by person, with a 95% bootstrap interval over people, and * where it leaves out zero. With fewer than "
@@ -54,7 +55,7 @@ def write_study_report(path: Path, study: Data, grids: Sequence[Mapping[str, pl.
         text = "Scores marked LEAKY are better than any user would get, and cannot be compared with honest ones."
         top.append(Banner("Leaky protocol", text))
     if study["quick"]:
-        top.append(Banner("Quick setting", "Fewer seeds and shorter training than the full study.", grave=False))
+        top.append(Banner("Quick setting", _QUICK, grave=False))
     missing = [f"{each['cell']}: {each['cause']}" for each in (*study["failures"], *study["skipped"])]
     if missing:
         counts = {"failed": len(study["failures"]), "could not be made from this data": len(study["skipped"])}
@@ -82,15 +83,16 @@ def study_text(study: Data, unit: str) -> str:
 
 
 def _lead(table: Data, unit: str) -> list[Block]:
-    """The best and the baselines in the first column that is honest, if there is one."""
+    """The best model and the baselines in the first column that is honest, if there is one."""
     column = min(table["columns"], key=lambda column: any(entry["leaky"] for entry in column["entries"].values()))
-    scored = {row: entry["mean"] for row, entry in column["entries"].items() if entry["mean"] is not None}
-    if not scored:
+    scored = {row: entry for row, entry in column["entries"].items() if entry["mean"] is not None}
+    models = {row: entry["mean"] for row, entry in scored.items() if not entry["baseline"]}
+    if not models:
         return []
-    best = (max if column["metric"] == "r2" else min)(scored, key=scored.__getitem__)
-    rows = dict.fromkeys([best, *(row for row in scored if column["entries"][row]["baseline"])])
-    first, *others = (f"{row} has {_score(column, row, unit)}" for row in rows)
-    return [Lead("; ".join([f"{table['title']}, {_heading(column, unit)}: {first}, the best", *others]) + ".")]
+    best = (max if column["metric"] == "r2" else min)(models, key=models.__getitem__)
+    others = "".join(f"; {row} has {_score(column, row, unit)}" for row in scored if row not in models)
+    where = f"{table['title']}, {_heading(column, unit)}"
+    return [Lead(f"{where}: the best model ({best}) has {_score(column, best, unit)}{others}.")]
 
 
 def _blocks(table: Data, grids: Mapping[str, pl.DataFrame], unit: str) -> Iterator[Block]:
@@ -103,8 +105,13 @@ def _blocks(table: Data, grids: Mapping[str, pl.DataFrame], unit: str) -> Iterat
     for some in _split(columns, _WIDEST):
         header, *body = _scores(rows, some, unit, published=True)
         yield Table(header, body, " ".join([*_protocols(table), points]))
-    for some in _split(columns, 4):
-        yield from _differences(some, unit, "t-test" in table["tests"])
+    if explained := [column for column in columns if column["metric"] == "r2"]:
+        body = [[row, *(_pooled(column, row, unit) for column in explained)] for row in rows]
+        caption = "R² pooled over people. A person's own can be far below zero where their glucose hardly varies."
+        yield Table(["", *(_heading(column, unit) for column in explained)], body, caption)
+    with_p = "t-test" in table["tests"]
+    for some in _split(columns, 2 if with_p else 3):
+        yield from _differences(some, unit, with_p)
     if lines := _test_lines(table):
         yield Bullets(lines)
     for some in _split(columns, _PANELS):
@@ -173,6 +180,11 @@ def _score(column: Data, row: str, unit: str) -> str:
         return MISSING if entry is None else "no fit" if entry["incomplete"] else "no points"
     error = "" if entry["error"] is None else f" ± {_show(entry['error'], column, unit)}"
     return f"{_show(entry['mean'], column, unit)}{error}{' †' * entry['incomplete']}{_leak(column, row)}"
+
+
+def _pooled(column: Data, row: str, unit: str) -> str:
+    entries = column["entries"]
+    return _show(entries[row]["pooled"], column, unit) + _leak(column, row) if row in entries else MISSING
 
 
 def _differences(columns: Sequence[Data], unit: str, with_p: bool) -> Iterator[Block]:

@@ -1,4 +1,4 @@
-# What `tune` searches for each forecaster: a list of choices, or {low, high, log, step}. Each holds the defaults.
+# What `tune` searches for each forecaster: a list of choices, or {low, high, log, step}. A list gains the default.
 hybrid:
   network.hidden: [64, 96, 128, 160]
   network.dropout: {low: 0.0, high: 0.4}

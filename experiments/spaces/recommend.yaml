@@ -1,10 +1,11 @@
-# What `tune` searches for each recommender: a list of choices, or {low, high, log, step}. Each holds the defaults.
+# What `tune` searches for each recommender: a list of choices, or {low, high, log, step}. A list gains the default.
 corrector:
-  network.hidden: [24, 48, 96]
+  network.hidden: [16, 32, 64]
   network.layers: {low: 1, high: 3}
-  network.dropout: {low: 0.0, high: 0.4}
+  network.dropout: {low: 0.0, high: 0.5}
   training.learning_rate: {low: 1.0e-3, high: 1.0e-2, log: true}
-  training.weight_decay: {low: 0.01, high: 1.0, log: true}
+  training.weight_decay: {low: 0.03, high: 3.0, log: true}
+  finetune.learning_rate: {low: 2.0e-4, high: 5.0e-3, log: true}
 lstm: &chain
   network.layers: {low: 1, high: 5}
   network.dropout: {low: 0.0, high: 0.5}

@@ -110,6 +110,19 @@ def test_the_best_level_is_chosen_on_validation_data(no_page):
     assert entries(metrics)["ridge"]["chosen"] == "penalty=10.0"
 
 
+def test_the_best_seed_is_each_persons_best_on_validation_data(no_page):
+    table = {
+        "title": "Seeds",
+        "where": {"model": "rnn", "score.metric": "mae"},
+        "rows": {"score.seeds": ["mean", "best"]},
+    }
+    table["columns"] = {"score.part": ["validation", "test"]}
+    metrics = study(written(NETWORK, seeds=3, matrix={"model": ["rnn"]}, tables=[table]))
+    validation, test = entries(metrics, column=0), entries(metrics, column=1)
+    for subject, errors in validation["mean"]["people"].items():
+        assert test["best"]["people"][subject] == pytest.approx([test["mean"]["people"][subject][np.argmin(errors)]])
+
+
 def test_fine_tuning_cells_share_one_population_fit(no_page, monkeypatch):
     epochs, real = [], training.fit
 
@@ -139,7 +152,7 @@ def test_a_person_with_too_little_data_is_skipped_and_the_others_are_fitted_alon
 
 
 def test_only_runs_a_part():
-    tables = plan_tables(load_study("martinez", "only.split=[split in time]"))
+    tables = plan_tables(load_study("martinez", "only.split=split in time"))
     assert [(table.columns, len(table.rows)) for table in tables] == [(["split in time"], 7), (["split in time"], 2)]
 
 
@@ -165,6 +178,8 @@ def test_a_failed_cell_is_reported_and_the_rest_are_scored():
         ({"matrix": {"simulation.seed": [1, 2]}}, "seeds=1", "cannot vary"),
         ({"matrix": {"model": ["lstm"]}, "tables": [{"title": "t", "rows": {"model": "gru"}}]}, "seeds=1", "level"),
         ({"matrix": {"inputs.past": [["bolos"]]}}, "seeds=1", "Did you mean 'bolus'"),
+        ({"matrix": {"seed": [1]}, "model": "lstm"}, "seeds=1", "under `settings`"),
+        ({"matrix": {"model": ["lstm"]}}, "quick=true", "no `quick` setting"),
         ({"model": "lstm"}, "seeds=1", "is not a study"),
     ],
 )

@@ -145,6 +145,8 @@ class _Planner:
 
     def _axis(self, key: str, value: object) -> list[_Line]:
         values = value if isinstance(value, list) else [value]
+        if not values:
+            raise InputError(f"A table lists no level of '{key}'. Name some, or write `all`.")
         if key not in self.study.matrix:
             if "." not in key and key not in Config.model_fields:
                 raise unknown("factor", key, self.study.matrix)
@@ -166,7 +168,7 @@ class _Planner:
         own = merge(*(line.settings for line in lines))
         chosen = [factor for factor in study.matrix if factor in levels]
         options = [[levels[f]] if levels[f] else self.only.get(f, list(study.matrix[f])) for f in chosen]
-        name = ", ".join(filter(None, (levels[factor] for factor in chosen))) or lines[-1].label
+        name = ", ".join(filter(None, (levels[f] for f in chosen if not f.startswith("score.")))) or lines[-1].label
         candidates, score = {}, Score()
         for picks in itertools.product(*options):
             pairs = [(factor, str(level)) for factor, level in zip(chosen, picks, strict=True)]

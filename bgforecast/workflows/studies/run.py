@@ -75,7 +75,11 @@ def _cohort(design: Study, config: Config) -> Cohort:
 
 def _head(design: Study, matrix: Matrix, unit: str) -> dict[str, Any]:
     cohort, cells = matrix.cohort, matrix.cells.values()
-    notes = [note for cell in cells for note in (matrix.store.facts(cell) or {}).get("notes", [])]
+    notes = [
+        f"{cell.config.scenario}, {cell.config.recommend.examples}: {note}" if cell.config.scenario else note
+        for cell in cells
+        for note in (matrix.store.facts(cell) or {}).get("notes", [])
+    ]
     for note in dict.fromkeys(notes):
         print(f"Warning: {note}", file=sys.stderr)
     return {

@@ -73,7 +73,7 @@ def _compare(column: dict[str, Any], planned: PlannedTable, paper_mgdl: float) -
     column["differences"] = [
         {"row": row, "against": other} | _difference(entries[row], entries[other], column["metric"])
         for row, other in dict.fromkeys([*pairs, *table.pairs.items()])
-        if row in entries and other in entries
+        if row in entries and other in entries and not (entries[row]["baseline"] and entries[other]["baseline"])
     ]
     column["tests"] = _tests(table.tests, [entries[row] for row in planned.rows])
 

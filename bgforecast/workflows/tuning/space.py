@@ -34,6 +34,7 @@ def space_of(config: Config) -> Space:
         plain = configure(None, config.model_dump(include=_CHOOSE_DEFAULTS))
         defaults = flatten(job_for(config.task).complete(plain).shareable())
         fixed |= {key for key in space if current[key] != defaults[key]}
+        space = {key: [defaults[key], *some] if isinstance(some, list) else some for key, some in space.items()}
         fixed |= {"training.steps"} if config.training.epochs else set()
     if config.training.init_from:
         fixed |= {key for key in space if key.startswith(("network.", "inputs."))}

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 from bgforecast.workflows.workers.local import ONE_THREAD
 
-_CELLS = 12
+_CELLS = 16
 _STUDY = {
     "seeds": _CELLS,
     "settings": {"simulation": {"subjects": 6, "days": 28}, "training": {"steps": 800, "patience": 100}},

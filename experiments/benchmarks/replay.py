@@ -22,11 +22,12 @@ class _Case(NamedTuple):
     horizon_min: int
 
 
-_CASES = {
-    "high": _Case("bolus", 160, 90),  # glucose is 180 to 250
-    "near low": _Case("carbs-no-bolus", 120, 45),  # glucose is 70 to 95
-    "meal": _Case("bolus-given-carbs", 180, 90),  # 10 minutes before a real meal bolus
-}
+_CASES = (
+    _Case("bolus", 160, 90),  # glucose is 180 to 250
+    _Case("carbs-no-bolus", 120, 45),  # glucose is 70 to 95
+    _Case("bolus-given-carbs", 180, 90),  # 10 minutes before a real meal bolus
+    _Case("bolus-given-carbs", 250, 90),
+)
 _RECOMMENDERS = ("carb-ratio", "corrector", "lstm", "nbeats")
 _PER_PERSON = 20
 _FOLLOW_MIN = 360
@@ -37,14 +38,14 @@ def measure(data: str | None = None) -> dict:
     """Moments of the default simulated cohort's test part. `data` is not used: real people cannot be replayed."""
     trial = run_trial()
     cohort = trial.cohort()
-    hybrid, results = _train(cohort, model="hybrid"), {}
-    for name, case in _CASES.items():
-        moments = _moments(cohort, name)
-        models = {model: _train(cohort, model=model, scenario=case.scenario) for model in _RECOMMENDERS}
-        replays = {
-            model: replay(trial, cohort, each, moments, case) for model, each in (models | {"hybrid": hybrid}).items()
-        }
-        results[name] = case._asdict() | {"moments": moments.height, "models": replays}
+    hybrid, results, models = _train(cohort, model="hybrid"), {}, {}
+    for case in _CASES:
+        if case.scenario not in models:
+            trained = {name: _train(cohort, model=name, scenario=case.scenario) for name in _RECOMMENDERS}
+            models[case.scenario] = trained | {"hybrid": hybrid}
+        moments = _moments(cohort, case.scenario)
+        replays = {name: replay(trial, cohort, model, moments, case) for name, model in models[case.scenario].items()}
+        results[f"{case.scenario} to {case.target}"] = case._asdict() | {"moments": moments.height, "models": replays}
     return results
 
 
@@ -55,7 +56,7 @@ def _train(cohort: bgforecast.Cohort, **settings: str) -> Any:
     return job.fit(config, job.prepare(config, cohort), Watch())
 
 
-def _moments(cohort: bgforecast.Cohort, case: str) -> pl.DataFrame:
+def _moments(cohort: bgforecast.Cohort, scenario: str) -> pl.DataFrame:
     """At most one in any three hours, with nothing logged in the hour before."""
     data, rows = RecommendDataModule(cohort), []
     for subject, (diary,) in data.diaries.items():
@@ -64,16 +65,16 @@ def _moments(cohort: bgforecast.Cohort, case: str) -> pl.DataFrame:
         grams, meals = np.zeros(glucose.size), diary.actions("bolus-given-carbs")
         grams[meals.mark - LEAD - first] = meals.partner
         wanted = {
-            "high": (glucose >= 180) & (glucose <= 250),
-            "near low": (glucose >= 70) & (glucose <= 95),
-            "meal": (glucose >= 70) & (grams > 0),
-        }[case]
+            "bolus": (glucose >= 180) & (glucose <= 250),
+            "carbs-no-bolus": (glucose >= 70) & (glucose <= 95),
+            "bolus-given-carbs": (glucose >= 70) & (grams > 0),
+        }[scenario]
         marks = first + np.flatnonzero(wanted & calm)
         chosen: list[int] = []
         for mark in marks[marks >= data.spans[subject]["test"][0]].tolist():
             if len(chosen) < _PER_PERSON and (not chosen or mark - chosen[-1] >= 3 * HOUR):
                 chosen.append(mark)
-        rows += [(subject, time_of(mark), grams[mark - first] * (case == "meal")) for mark in chosen]
+        rows += [(subject, time_of(mark), grams[mark - first] * (scenario == "bolus-given-carbs")) for mark in chosen]
     return pl.DataFrame(rows, ["subject", "time", "carbs"], orient="row")
 
 

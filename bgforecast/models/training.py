@@ -126,12 +126,12 @@ class _Fitter:
 
 @torch.no_grad()
 def _choose_trust(network: Hybrid, validation: Windows, schema: Schema) -> None:
-    """The weight of the networks' correction that has the least validation error, between none and all of it."""
+    """The networks' weight against the linear forecast, from 0 to 1, that has the least validation error."""
     agreement, size = torch.zeros(len(schema.learned_min)), torch.zeros(len(schema.learned_min))
     for inputs, change, _ in loader(validation, schema):
-        linear, corrections, _ = network.parts(inputs)
+        linear = network.base(inputs)[..., 0]
         missed = change / torch.tensor(schema.change_scale) - linear
-        correction = corrections.mean(dim=0) * ~missed.isnan()
+        correction = (network.each_member(inputs)[0].mean(dim=0) - linear) * ~missed.isnan()
         agreement += (correction * missed.nan_to_num()).sum(dim=0)
         size += correction.square().sum(dim=0)
     # Neighbouring horizons share their evidence, which keeps the forecast smooth.

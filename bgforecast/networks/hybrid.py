@@ -1,4 +1,4 @@
-"""The default forecaster: a ridge regression, corrected by an ensemble of small networks."""
+"""The default forecaster: an ensemble of small networks, blended with a ridge regression."""
 
 import math
 
@@ -8,7 +8,11 @@ from torch.nn import functional
 
 from bgforecast.networks.base import Criterion, Inputs, Network, Shapes
 from bgforecast.networks.checks import check_counts, check_fractions
-from bgforecast.networks.linear import Linear, flat_size, flatten
+from bgforecast.networks.linear import Linear
+
+_EMBEDDING, _LATEST, _RECENT = 16, 3, 6
+# A 5-minute change is about an eighth as wide as glucose itself.
+_SLOPE_GAIN, _SIDE_GAIN = 8.0, 0.3
 
 
 class _Dense(nn.Module):
@@ -25,11 +29,12 @@ class _Dense(nn.Module):
 
 
 class Hybrid(Network):
-    """`members` residual networks learn what `base` misses, and how wide the band is.
+    """`members` residual networks forecast the change and its band; `base` is the ridge regression.
 
-    `trust` is the weight of their correction at each horizon. It is chosen on validation data, so that with little to
-    learn from the forecast falls back on the linear one. A person's embedding is hidden in a share `stranger` of the
-    training windows, which teaches the networks to forecast for people they have never seen.
+    `trust` is the networks' weight against `base` at each horizon. It is chosen on validation data, so that with little
+    to learn from the forecast falls back on the linear one. `dropout` hides context features, which otherwise tell the
+    networks what day it is and let them learn it by heart. A person's embedding is hidden in a share `stranger` of the
+    training windows, which teaches them to forecast for people they have never seen.
     """
 
     quantiles = (0.05, 0.95)
@@ -41,8 +46,8 @@ class Hybrid(Network):
         *,
         members: int = 4,
         hidden: int = 128,
-        blocks: int = 1,
-        dropout: float = 0.1,
+        blocks: int = 2,
+        dropout: float = 0.25,
         stranger: float = 0.25,
     ) -> None:
         super().__init__()
@@ -51,37 +56,44 @@ class Hybrid(Network):
         self.members, self.dropout, self.stranger, self.horizons = members, dropout, stranger, shapes.horizons
         self.base = Linear(shapes)
         self.register_buffer("trust", torch.ones(shapes.horizons))
-        self.people = nn.Embedding(shapes.people + 1, 16, padding_idx=0)
+        self.people = nn.Embedding(shapes.people + 1, _EMBEDDING, padding_idx=0)
         nn.init.normal_(self.people.weight[1:], std=0.3)
-        self.entry = _Dense(members, flat_size(shapes) + 16, hidden)
-        self.blocks = nn.ModuleList(_Dense(members, hidden, 2 * hidden) for _ in range(blocks))
+        glucose = 2 * shapes.steps - 1 + min(shapes.steps - 1, _LATEST) + min(shapes.steps - 2, _LATEST)
+        side = min(shapes.steps, _RECENT) * (shapes.channels - 1) + shapes.context + shapes.static
+        self.entry = _Dense(members, glucose + side + _EMBEDDING, hidden)
+        self.blocks = nn.ModuleList(_Dense(members, hidden, hidden) for _ in range(blocks))
         self.exit = _Dense(members, hidden, 3 * shapes.horizons, gain=0.01)
 
-    def parts(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
-        """The linear forecast (batch, horizons); each member's correction (members, batch, horizons) and the
-        distances to its lower and upper quantile (members, batch, 2, horizons)."""
-        flat, person = flatten(inputs), inputs.person
+    def _features(self, inputs: Inputs) -> Tensor:
+        """(batch, features). Glucose comes at full strength, the many weaker inputs damped."""
+        glucose, context, person = inputs.past[..., 0], inputs.context, inputs.person
         if self.training:
             person = person * (torch.rand(person.shape, device=person.device) >= self.stranger)
-        features = torch.cat([flat, self.people(person)], dim=1)
-        hidden = functional.silu(self.entry(features.expand(self.members, -1, -1)))
+            context = functional.dropout(context, self.dropout)
+        now, slopes = glucose[:, -1:], _SLOPE_GAIN * (glucose[:, 1:] - glucose[:, :-1])
+        bends = slopes[:, 1:] - slopes[:, :-1]
+        # Saturated copies resolve the small, common slopes and bends that the rare large ones would drown.
+        latest = [torch.tanh(3 * slopes[:, -_LATEST:]), torch.tanh(4 * bends[:, -_LATEST:])]
+        side = torch.cat([inputs.past[:, -_RECENT:, 1:].flatten(1), context, inputs.static], dim=1)
+        return torch.cat([now, 2 * (glucose[:, :-1] - now), slopes, *latest, _SIDE_GAIN * side, self.people(person)], 1)
+
+    def each_member(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """Forecasts (members, batch, horizons), and their distances to both quantiles (members, batch, 2, horizons)."""
+        hidden = functional.relu(self.entry(self._features(inputs).expand(self.members, -1, -1)))
         for block in self.blocks:
-            value, gate = block(hidden).chunk(2, dim=-1)
-            hidden = hidden + value * functional.silu(gate)
-        if self.training and self.dropout:
-            # One mask for all members costs a fraction of drawing one each.
-            hidden = hidden * functional.dropout(torch.ones_like(hidden[0]), self.dropout)
+            hidden = hidden + functional.relu(block(hidden))
         output = self.exit(hidden).unflatten(-1, (3, self.horizons))
-        return self.base.of_flat(flat), output[:, :, 0], functional.softplus(output[:, :, 1:] + 1)
+        return output[:, :, 0], functional.softplus(output[:, :, 1:] + 1)
 
     def forward(self, inputs: Inputs) -> Tensor:
-        linear, corrections, distances = self.parts(inputs)
-        point, distance = linear + self.trust * corrections.mean(dim=0), distances.mean(dim=0)
+        points, distances = self.each_member(inputs)
+        linear, distance = self.base(inputs)[..., 0], distances.mean(dim=0)
+        point = linear + self.trust * (points.mean(dim=0) - linear)
         return torch.stack([point, point - distance[:, 0], point + distance[:, 1]], dim=-1)
 
     def loss(self, inputs: Inputs, target: Tensor, criterion: Criterion) -> Tensor:
         """Each member is scored alone, which keeps their errors apart."""
-        linear, corrections, distances = self.parts(inputs)
-        point = linear + corrections
-        centre = point.detach()
-        return criterion(torch.stack([point, centre - distances[:, :, 0], centre + distances[:, :, 1]], dim=-1), target)
+        points, distances = self.each_member(inputs)
+        centre = points.detach()
+        stacked = torch.stack([points, centre - distances[:, :, 0], centre + distances[:, :, 1]])
+        return criterion(stacked.movedim(0, -1), target)

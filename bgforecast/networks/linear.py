@@ -43,10 +43,7 @@ class Linear(Network):
         self.register_buffer("bias", torch.zeros(shapes.horizons))
 
     def forward(self, inputs: Inputs) -> Tensor:
-        return self.of_flat(flatten(inputs))[..., None]
-
-    def of_flat(self, flat: Tensor) -> Tensor:
-        return torch.addmm(self.bias, flat, self.weight)
+        return torch.addmm(self.bias, flatten(inputs), self.weight)[..., None]
 
 
 class Mean(Network):

@@ -83,6 +83,15 @@ def _intake(kind: str, curves: tuple[str, ...], grid: Grid, at: np.ndarray) -> C
     return {name: np.where(known[at], values, np.nan) for name, values in columns.items()} | {"known": known[at]}
 
 
+def _meals(grid: Grid, at: np.ndarray) -> Columns:
+    """How likely a meal is soon, whatever its size, and whether the usual one is still to come."""
+    meals = (grid.count("carbs") > 0).astype(float)
+    spans = {"soon": (3, 7), "in_an_hour": (12, 13), "in_two_hours": (12, 25)}
+    columns = {name: habit(meals, at + ahead, width) for name, (ahead, width) in spans.items()}
+    columns["overdue"] = 37 * habit(meals, at - 6, 37) - trailing_sum(meals, 25)[at]
+    return {name: np.where(logged(grid, "carbs")[at], values, np.nan) for name, values in columns.items()}
+
+
 def _since(counts: np.ndarray, at: np.ndarray, longest: int = DAY) -> np.ndarray:
     latest = np.maximum.accumulate(np.where(counts > 0, np.arange(counts.size), -longest))
     return np.log1p(np.minimum(at - latest[at], longest))
@@ -107,6 +116,7 @@ GROUPS: dict[str, tuple[str | None, Callable[[Grid, np.ndarray], Columns]]] = {
     "bolus": ("bolus", partial(_intake, "bolus", ("iob", "loop"))),
     "automatic": ("bolus.automatic", partial(_recent, "bolus.automatic", (15, 60, 180))),
     "carbs": ("carbs", partial(_intake, "carbs", ("cob", "carb-rate"))),
+    "meals": ("carbs", _meals),
     "calories": ("calories", partial(_intake, "calories", ("food",))),
     "basal": ("basal", _basal),
     "long_acting": ("long_acting", partial(_recent, "long_acting", (360, 1440))),

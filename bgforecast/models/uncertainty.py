@@ -11,6 +11,8 @@ START_EDGES = (90.0, 250.0)
 _MISS = 0.05
 # Neighbouring windows share most of their error, so this many count as about 25 independent ones.
 _ENOUGH_WINDOWS = 300
+# Low and high starts come in a few long episodes, which is what their finite-sample correction has to count.
+_EPISODE_WINDOWS = 24
 # A logistic error whose 5% point is the band's lower edge.
 _PRIOR = np.array([-2.94, 2.94])
 
@@ -28,7 +30,7 @@ class Bands(BaseModel):
         pooled = _conformal(scores, np.ones(scores.shape[1:]))
         factors = []
         for group in range(len(START_EDGES) + 1):
-            own = _conformal(scores[groups == group], pooled)
+            own = _conformal(scores[groups == group], pooled, 1 if group == 1 else _EPISODE_WINDOWS)
             # A small group may widen the band, but its word is not taken for narrowing it.
             weight = min((groups == group).sum() / _ENOUGH_WINDOWS, 1.0)
             factors.append(np.where(own > pooled, np.sqrt(weight), weight**2) * (own - pooled) + pooled)
@@ -42,14 +44,15 @@ def start_group(now: np.ndarray) -> np.ndarray:
     return (now >= START_EDGES[0]).astype(int) + (now > START_EDGES[1])
 
 
-def _conformal(scores: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+def _conformal(scores: np.ndarray, otherwise: np.ndarray, episode: int = 1) -> np.ndarray:
     """For each horizon and side, the score that 95% of new ones will not pass, with the finite-sample correction."""
     result = otherwise.astype(float)
     for place in np.ndindex(result.shape):
         column = scores[(slice(None), *place)]
         column = column[~np.isnan(column)]
         if column.size >= 1 / _MISS:
-            rank = min(int(np.ceil((column.size + 1) * (1 - _MISS))), column.size) - 1
+            spare = min(episode, max(column.size // 40, 1))
+            rank = min(int(np.ceil((column.size + spare) * (1 - _MISS))), column.size) - 1
             result[place] = np.partition(column, rank)[rank]
     return result
 

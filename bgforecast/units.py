@@ -1,7 +1,9 @@
-"""Glucose units. Everything stored is mg/dL; other units exist only where glucose is typed or shown."""
+"""Units and shared limits. Everything stored is mg/dL; other units exist only where glucose is typed or shown."""
 
 from bgforecast.errors import unknown
 
+STEP_MIN = 5  # from one mark of the grid to the next
+LOW_MGDL = 70.0  # below this is a low
 MGDL_PER_MMOL = 18.016
 _MGDL_PER_UNIT = {"mg/dL": 1.0, "mmol/L": MGDL_PER_MMOL}
 

@@ -19,7 +19,7 @@ from bgforecast.cli.options import (
     cohort_of,
 )
 from bgforecast.errors import InputError
-from bgforecast.units import mgdl_per, show_glucose, unit_name
+from bgforecast.units import LOW_MGDL, mgdl_per, show_glucose, unit_name
 
 if TYPE_CHECKING:
     import polars as pl
@@ -45,10 +45,12 @@ def predict(
     as_json: Json = False,
 ) -> None:
     """Forecast from a saved model, with or without a plan."""
-    boluses, meals, unit = _doses("--bolus", bolus), _doses("--carbs", carbs), unit_name(unit or "mg/dL")
+    from bgforecast.models.plans import USUAL_MEAL_SHARE, parse_doses, usual_meal_share
+
+    boluses, meals, unit = parse_doses("--bolus", bolus), parse_doses("--carbs", carbs), unit_name(unit or "mg/dL")
     from bgforecast.models.forecaster import Forecaster
     from bgforecast.models.loading import load
-    from bgforecast.models.plans import USUAL_MEAL_SHARE, usual_meal_share
+    from bgforecast.models.refusals import provenance_notes
     from bgforecast.reports.terminal import NOTICE
 
     model = load(model_dir)
@@ -56,10 +58,7 @@ def predict(
         raise InputError(f"{model_dir} is a recommender. Use `bgforecast recommend`, or give a forecaster.")
     cohort = cohort_of(data, overrides)
     grid, usual, planned = model.present(cohort, subject, at), model.predict(cohort, subject, at), None
-    notes = ["The data is SIMULATED."] * cohort.simulated + [
-        "The model learned from SIMULATED data."
-    ] * model.fitted.simulated
-    notes += [f"The model was trained under a leaky protocol: {leak}." for leak in model.config.split.leaks]
+    notes = provenance_notes(cohort.simulated, model.fitted.simulated, model.config.split.leaks)
     if boluses or meals:
         own = None if sensitivity is None else sensitivity * mgdl_per(unit)
         planned = model.predict(cohort, subject, at, boluses, meals, sensitivity=own, carb_ratio=carb_ratio)
@@ -94,17 +93,6 @@ def predict(
     typer.echo("\n".join(notes))
 
 
-def _doses(flag: str, texts: list[str] | None) -> list[tuple[float, float]]:
-    doses = []
-    for text in texts or []:
-        amount, sign, minutes = text.partition("@")
-        try:
-            doses.append((float(amount), float(minutes if sign else 0)))
-        except ValueError:
-            raise InputError(f"{flag} {text} cannot be read. Write amount@minutes ahead, like {flag} 2@10.") from None
-    return doses
-
-
 def _as_json(forecast: "pl.DataFrame") -> dict[str, Any]:
     chances = {name: forecast[name][0] for name in forecast.columns if name.startswith("p_low_")}
     return {"forecast": forecast.drop("time", *chances).to_dicts(), **chances}
@@ -127,7 +115,6 @@ def _as_text(forecasts: dict[str, "pl.DataFrame"], unit: str) -> str:
         chances = ", ".join(
             f"{forecast[column][0]:.0%} {name}".removesuffix(" forecast") for name, forecast in forecasts.items()
         )
-        lines.append(
-            f"Chance of going below {show_glucose(70, unit)} within {column.removeprefix('p_low_')} minutes: {chances}"
-        )
+        within = column.removeprefix("p_low_")
+        lines.append(f"Chance of going below {show_glucose(LOW_MGDL, unit)} within {within} minutes: {chances}")
     return "\n".join(lines)

@@ -7,8 +7,8 @@ import polars as pl
 from scipy.ndimage import median_filter
 
 from bgforecast.errors import InputError
+from bgforecast.units import LOW_MGDL
 
-LOW_MGDL = 70.0
 _CONSECUTIVE_S = 15 * 60
 _JITTER_S = 60
 # An event outlasts a gap up to this long, so that a dropout does not make two lows of one.

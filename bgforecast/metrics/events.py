@@ -13,7 +13,8 @@ import numpy as np
 import polars as pl
 
 from bgforecast.errors import InputError
-from bgforecast.metrics.consensus import LOW_MGDL, Timeline
+from bgforecast.metrics.consensus import Timeline
+from bgforecast.units import LOW_MGDL
 
 _DAY_S = 86_400
 _CURVE = {

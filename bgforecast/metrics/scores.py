@@ -13,7 +13,8 @@ from bgforecast.errors import InputError
 from bgforecast.metrics.errors import error_terms, errors_from_sums, glucose_penalty
 from bgforecast.metrics.grids import GRIDS, ErrorGrid
 from bgforecast.metrics.intervals import BandScores
-from bgforecast.metrics.time_gain import MARK_MIN, TimeGain
+from bgforecast.metrics.time_gain import TimeGain
+from bgforecast.units import LOW_MGDL, STEP_MIN
 
 _COLUMNS = ("subject", "time", "horizon_min", "observed", "predicted", "persistence")
 _BAND = ("q05", "q95")
@@ -81,7 +82,7 @@ def _prepare(predictions: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
         *values,
         person=person,
         # One axis for everyone, with people too far apart for any horizon to reach from one to the next.
-        mark=person * 2**32 + pl.col("time").dt.epoch("s") // (60 * MARK_MIN),
+        mark=person * 2**32 + pl.col("time").dt.epoch("s") // (60 * STEP_MIN),
         night=~pl.col("time").dt.hour().is_between(7, 18),
     ), ids
 
@@ -93,7 +94,7 @@ class _Trace:
         readings = (
             pl.concat(
                 [
-                    table.select(mark=pl.col("mark") + pl.col("horizon_min") // MARK_MIN, glucose="observed"),
+                    table.select(mark=pl.col("mark") + pl.col("horizon_min") // STEP_MIN, glucose="observed"),
                     table.select("mark", glucose="persistence"),
                 ]
             )
@@ -101,7 +102,7 @@ class _Trace:
             .sort("mark")
         )
         self.marks = readings["mark"].to_numpy()
-        reach = table["horizon_min"].to_numpy().max() // MARK_MIN + 1
+        reach = table["horizon_min"].to_numpy().max() // STEP_MIN + 1
         # Gaps longer than any horizon are shortened, so that memory does not grow with them.
         self.positions = np.minimum(np.diff(self.marks, prepend=self.marks[0]), reach).cumsum()
         self.glucose = np.full(self.positions[-1] + reach, np.nan)
@@ -110,7 +111,7 @@ class _Trace:
     def ahead(self, points: dict[str, Tensor], horizon_min: int) -> Tensor:
         """(points, horizon_min / 5 + 1), from the present reading to the target."""
         starts = self.positions[np.searchsorted(self.marks, points["mark"].numpy())]
-        windows = np.lib.stride_tricks.sliding_window_view(self.glucose, horizon_min // MARK_MIN + 1)
+        windows = np.lib.stride_tricks.sliding_window_view(self.glucose, horizon_min // STEP_MIN + 1)
         readings = torch.from_numpy(windows[starts])
         readings[:, 0], readings[:, -1] = points["persistence"], points["observed"]
         return readings
@@ -120,7 +121,7 @@ def _subset_sums(points: dict[str, Tensor], column: str, people: int) -> Tensor:
     """(terms + 1, day and night, ranges, people): the error terms and, last, gRMSE's weighted square."""
     predicted, observed = points[column], points["observed"]
     weighted = glucose_penalty(predicted, observed) * (predicted - observed).square()
-    subset = points["night"] * len(_RANGES) + (observed >= 70) + (observed > 180)
+    subset = points["night"] * len(_RANGES) + (observed >= LOW_MGDL) + (observed > 180)
     cell = subset * people + points["person"]
     terms = [*error_terms(predicted, observed), weighted]
     sums = torch.stack([torch.bincount(cell, term, minlength=2 * len(_RANGES) * people) for term in terms])

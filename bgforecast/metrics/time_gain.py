@@ -5,8 +5,7 @@ from torch import Tensor
 
 from bgforecast.errors import InputError
 from bgforecast.metrics.summed import Summed, check_shape
-
-MARK_MIN = 5
+from bgforecast.units import STEP_MIN
 
 
 class TimeGain(Summed):
@@ -15,9 +14,9 @@ class TimeGain(Summed):
     higher_is_better = True
 
     def __init__(self, horizon_min: int, people: int = 1) -> None:
-        if horizon_min <= 0 or horizon_min % MARK_MIN:
-            raise InputError(f"The horizon is {horizon_min} minutes. Give a positive multiple of {MARK_MIN}.")
-        super().__init__(2, people, horizon_min // MARK_MIN + 1)
+        if horizon_min <= 0 or horizon_min % STEP_MIN:
+            raise InputError(f"The horizon is {horizon_min} minutes. Give a positive multiple of {STEP_MIN}.")
+        super().__init__(2, people, horizon_min // STEP_MIN + 1)
 
     def update(self, predicted: Tensor, readings: Tensor, person: Tensor | None = None) -> None:
         """predicted (batch,) for the horizon; person (batch,) from 0.
@@ -39,5 +38,5 @@ class TimeGain(Summed):
         # Between a 15-minute sensor's readings lie a few finger sticks, which could match best by chance.
         enough = (count > 0) & (2 * count >= count[:, -1:])
         best, marks = torch.where(enough, squared / count, torch.inf).min(dim=1)
-        gains = torch.where(best.isfinite(), MARK_MIN * marks.double(), torch.nan)
+        gains = torch.where(best.isfinite(), STEP_MIN * marks.double(), torch.nan)
         return gains[count[:, -1] > 0].mean()

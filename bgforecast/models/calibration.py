@@ -9,9 +9,10 @@ from bgforecast.metrics.events import choose_threshold
 from bgforecast.models.forecaster import Forecaster
 from bgforecast.models.plans import response_records
 from bgforecast.models.registry import entry_of
-from bgforecast.models.uncertainty import LOW_MGDL, LOW_WITHIN_MIN, Bands, LowRisk, low_margin
+from bgforecast.models.uncertainty import LOW_WITHIN_MIN, Bands, LowRisk, low_margin
 from bgforecast.signals.grid import DAY, mark_of, times_of
 from bgforecast.signals.response_fit import fit_responses, population_of
+from bgforecast.units import LOW_MGDL
 
 _RESPONSE_DAYS = 60
 

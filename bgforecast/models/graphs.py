@@ -15,12 +15,13 @@ from bgforecast.errors import InputError, unknown
 from bgforecast.models.forecaster import FLOOR_MGDL, Forecaster, change_and_distances
 from bgforecast.models.recommender import RECOMMENDERS, Recommender
 from bgforecast.models.registry import entry_of
-from bgforecast.models.uncertainty import LOW_MGDL, START_EDGES
+from bgforecast.models.uncertainty import START_EDGES
 from bgforecast.networks.base import Inputs
 from bgforecast.networks.dosing import AHEAD, AHEAD_STEPS, HISTORY, HISTORY_STEPS, Question
 from bgforecast.signals.diary import amount_unit
 from bgforecast.signals.scaling import LIMIT, Scaler
 from bgforecast.signals.usual import BASELINES
+from bgforecast.units import LOW_MGDL
 
 Arrays = dict[str, np.ndarray]
 _ASKED = ("target", "horizon_min")

@@ -54,6 +54,18 @@ class Plan:
         return fall + rise + np.stack([none, -doubt, doubt])
 
 
+def parse_doses(name: str, texts: Iterable[str] | None) -> list[tuple[float, float]]:
+    """Pairs from texts such as "2@10"; an amount alone is taken now. `name` is the option that gave them."""
+    doses = []
+    for text in texts or ():
+        amount, sign, minutes = text.partition("@")
+        try:
+            doses.append((float(amount), float(minutes if sign else 0)))
+        except ValueError:
+            raise InputError(f"{name} {text} cannot be read. Write amount@minutes ahead, like 2@10.") from None
+    return doses
+
+
 def _checked(what: str, doses: Doses | None) -> tuple[tuple[float, float], ...]:
     most, unit = _MOST[what]
     try:

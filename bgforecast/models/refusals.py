@@ -13,9 +13,9 @@ from bgforecast.errors import InputError
 from bgforecast.models.present import grid_until, parse_time
 from bgforecast.signals.diary import amount_unit, asks_carbs
 from bgforecast.signals.grid import NO_EVENTS, Grid, Record, microseconds, time_of
-from bgforecast.units import show_glucose
+from bgforecast.units import LOW_MGDL, show_glucose
 
-LOW_MGDL, HIGHEST_TARGET_MGDL = 70, 250
+HIGHEST_TARGET_MGDL = 250
 FAR_BEYOND = 1.5
 # Stands in for the largest amount of someone who has logged none.
 _MODEST = {"U": 4.0, "g": 40.0}

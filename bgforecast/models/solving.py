@@ -9,11 +9,12 @@ from bgforecast.cohort import Cohort
 from bgforecast.models import refusals
 from bgforecast.models.plans import USUAL_MEAL_SHARE, Plan, usual_meal_share
 from bgforecast.models.present import choose_record
-from bgforecast.models.refusals import LOW_MGDL, Recommendation, both_units, refuse
+from bgforecast.models.refusals import Recommendation, both_units, refuse
 from bgforecast.signals.diary import LEAD, Actions, amount_unit, diaries
 from bgforecast.signals.grid import DAY, STEP_MIN, Grid, time_of
 from bgforecast.signals.response import CURVE_MIN, Response
 from bgforecast.signals.usual import BASELINES, RECENT, Usual
+from bgforecast.units import LOW_MGDL
 
 if TYPE_CHECKING:
     from bgforecast.models.forecaster import Forecaster

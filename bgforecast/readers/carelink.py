@@ -7,7 +7,7 @@ from itertools import pairwise
 import polars as pl
 
 from bgforecast.readers.basal import Steps, Temp, add_basal, fold, from_daily_totals
-from bgforecast.readers.cells import HIGH_MGDL, LOW_MGDL, Table, has_header, parse_numbers
+from bgforecast.readers.cells import SENSOR_HIGH_MGDL, SENSOR_LOW_MGDL, Table, has_header, parse_numbers
 from bgforecast.readers.clock import LONGEST_JUMP_MIN, find_jumps, mark_jump
 from bgforecast.readers.files import File
 from bgforecast.readers.insulin import attach_carbs
@@ -123,7 +123,7 @@ def _person(file: File) -> Part:
 
 def _add_readings(part: Part, table: Table, rows: pl.DataFrame) -> None:
     limit = rows["raw"].replace_strict({"glucosesensordatalow": -1, "glucosesensordatahigh": 1}, default=0)
-    at_limit = limit.replace_strict({-1: LOW_MGDL, 1: HIGH_MGDL}, default=None, return_dtype=pl.Float64)
+    at_limit = limit.replace_strict({-1: SENSOR_LOW_MGDL, 1: SENSOR_HIGH_MGDL}, default=None, return_dtype=pl.Float64)
     for column, title in enumerate(table.header):
         if title.startswith("sensor_glucose"):
             glucose, words = table.glucose(column)

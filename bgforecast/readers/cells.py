@@ -11,7 +11,7 @@ from bgforecast.readers.sheets import HEAD_ROWS, first_rows, grids, slug
 from bgforecast.readers.times import clock_text, join_date_and_time, parse_times
 from bgforecast.units import mgdl_per
 
-LOW_MGDL, HIGH_MGDL = 40.0, 400.0
+SENSOR_LOW_MGDL, SENSOR_HIGH_MGDL = 40.0, 400.0
 _MISSING = ["na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none", "nil", "<na>", "\\n", "-", "--", "–", "—", "."]
 _LOW = r"(?i)^<|\b(lo|low|niedrig|bajo|baja|bas|basse|laag|basso|baixo|l[åa]g|lav|matala|niski)\b"
 _HIGH = r"(?i)^>|\b(hi|high|hoch|alto|alta|haut|haute|[ée]lev[ée]e?|hoog|h[öø][gjy]|korkea|wysoki)\b"
@@ -102,7 +102,9 @@ def glucose_unit(values: pl.Series, stated: str | None, file: File) -> str:
 def to_mgdl(cells: pl.DataFrame, stated: str | None, file: File) -> pl.DataFrame:
     """`glucose` and `limit` (−1 Low, 1 High) from Table.glucose_cells. The words become numbers after conversion."""
     factor = mgdl_per(glucose_unit(cells["value"], stated, file))
-    at_limit = pl.col("limit").replace_strict({-1: LOW_MGDL, 1: HIGH_MGDL}, default=None, return_dtype=pl.Float64)
+    at_limit = pl.col("limit").replace_strict(
+        {-1: SENSOR_LOW_MGDL, 1: SENSOR_HIGH_MGDL}, default=None, return_dtype=pl.Float64
+    )
     return cells.select(glucose=pl.coalesce(pl.col("value") * factor, at_limit), limit="limit")
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgforecast.errors import InputError, unknown
+from bgforecast.units import STEP_MIN
 
-_MARK_MIN = 5
 _LOOP_DELAY_MIN = 10
 _LOOP_DURATION_MIN = 360
 _CARB_DURATION_MIN = 180
@@ -15,7 +15,7 @@ _STEEPNESS = 3.0
 
 
 def _minutes(duration_min: float) -> np.ndarray:
-    return np.arange(0.0, duration_min + 1, _MARK_MIN)
+    return np.arange(0.0, duration_min + 1, STEP_MIN)
 
 
 def _segments(*corners: tuple[float, float]) -> np.ndarray:

@@ -11,8 +11,8 @@ import polars as pl
 
 from bgforecast.cohort import KINDS, Cohort, Flow
 from bgforecast.errors import unknown
+from bgforecast.units import STEP_MIN
 
-STEP_MIN = 5
 HOUR = 12
 DAY = 288
 STEP_US = STEP_MIN * 60_000_000
@@ -74,11 +74,11 @@ class Record:
 
     def grid(self, first: int, last: int, until_us: int | None = None) -> "Grid":
         """Marks `first` to `last`, with nothing from after `until_us` or from before the latest clock change."""
-        jumps = self.marks("clock_jump")
-        jumps = jumps[jumps <= last]
+        end_us = last * STEP_US if until_us is None else min(until_us, last * STEP_US)
+        jumps_us = self.events.get("clock_jump", NO_EVENTS).time_us
+        jumps = mark_of(jumps_us[jumps_us <= end_us])
         since_us = (int(jumps[-1]) - 1) * STEP_US if jumps.size else np.iinfo(np.int64).min
-        end_us = last * STEP_US
-        return Grid(self, first, last - first + 1, since_us, end_us if until_us is None else min(until_us, end_us))
+        return Grid(self, first, last - first + 1, since_us, end_us)
 
 
 _records: WeakKeyDictionary[Cohort, dict[str, Record]] = WeakKeyDictionary()

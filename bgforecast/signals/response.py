@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgforecast.errors import InputError
+from bgforecast.units import STEP_MIN
 
-MARK_MIN = 5
-CURVE_MIN = np.arange(0.0, 12 * 60 + 1, MARK_MIN)
+CURVE_MIN = np.arange(0.0, 12 * 60 + 1, STEP_MIN)
 MEAL_BOLUS_MARKS = 9  # a bolus within 45 minutes of a meal belongs to it
-_MARKS_PER_DAY = 24 * 60 // MARK_MIN
+_MARKS_PER_DAY = 24 * 60 // STEP_MIN
 _INSULIN_DELAY_MIN = 5
 _SLOW_CARB_FACTOR = 3
 
@@ -116,7 +116,7 @@ def greatest_so_far(absorbed: np.ndarray, clearance_per_h: float) -> np.ndarray:
     """The most that was absorbed and not yet cleared, up to each of CURVE_MIN (the last axis)."""
     rate = _within(clearance_per_h, 0, 5) / 60
     steps = np.maximum(np.diff(absorbed, prepend=0), 0)
-    left = np.exp(-rate * CURVE_MIN) * np.cumsum(steps * np.exp(rate * (CURVE_MIN - MARK_MIN / 2)), axis=-1)
+    left = np.exp(-rate * CURVE_MIN) * np.cumsum(steps * np.exp(rate * (CURVE_MIN - STEP_MIN / 2)), axis=-1)
     return np.maximum.accumulate(left, axis=-1)
 
 
@@ -177,7 +177,7 @@ def _daily_dose(records: Records, bolus: np.ndarray, weight_kg: float | None) ->
     """U a day. Where only boluses or only basal insulin are known, they stand for half of it."""
     known = records.basal[records.basal >= 0]
     # Less than an hour of rates could be a temporary one.
-    pump_u = 24 * float(known.mean()) if len(known) >= 60 // MARK_MIN else 0.0
+    pump_u = 24 * float(known.mean()) if len(known) >= 60 // STEP_MIN else 0.0
     long_acting = amounts(records.long_acting)
     # The grid may begin long before the records do, and part of a day must not pass for a whole one.
     started = np.isfinite(records.glucose) | (bolus > 0) | (long_acting > 0)

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bgforecast.signals.response import (
-    MARK_MIN,
     MEAL_BOLUS_MARKS,
     Records,
     Response,
@@ -18,6 +17,7 @@ from bgforecast.signals.response import (
     insulin_absorbed,
     insulin_fall,
 )
+from bgforecast.units import STEP_MIN
 
 # The candidates, whose ends are the bounds of the fit. Tables over them have the axes in this order.
 INSULIN_FACTORS = np.geomspace(0.4, 2.5, 19)  # times the prior's sensitivity
@@ -80,7 +80,7 @@ def _bridged(glucose: np.ndarray) -> np.ndarray:
     marks, read = np.arange(len(glucose)), np.flatnonzero(np.isfinite(glucose))
     gap = np.diff(read, prepend=-np.inf, append=np.inf)[np.searchsorted(read, marks)]
     joined = np.interp(marks, read, glucose[read])
-    return np.where((np.isfinite(glucose) | (gap <= 20 / MARK_MIN)) & (joined > 40) & (joined < 400), joined, np.nan)
+    return np.where((np.isfinite(glucose) | (gap <= 20 / STEP_MIN)) & (joined > 40) & (joined < 400), joined, np.nan)
 
 
 def _acting(doses: np.ndarray, curves: np.ndarray) -> np.ndarray:
@@ -132,7 +132,7 @@ def _score(gram: np.ndarray, prior: Response, log_prior: np.ndarray) -> tuple[Ev
     gram = _TRUST * (gram[:own, :own] - gram[:own, own:] @ others)
 
     # The error of a step is: change + leak · level + fall · insulin − rise · carbs.
-    leak = -np.expm1(-CLEARANCES_PER_H * _STRIDE * MARK_MIN / 60)[:, None, None]
+    leak = -np.expm1(-CLEARANCES_PER_H * _STRIDE * STEP_MIN / 60)[:, None, None]
     fall = _VISIBLE_SHARE * prior.sensitivity * INSULIN_FACTORS[:, None, None, None] / _INSULIN_HEIGHT[:, :, None]
     squares = gram[0, 0] + 2 * leak * gram[0, 1] + leak**2 * gram[1, 1]
     squares = squares + 2 * fall * (gram[0, insulin] + leak * gram[1, insulin]) + fall**2 * gram[insulin, insulin]

@@ -10,9 +10,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.linalg import expm
 
-from bgforecast.units import MGDL_PER_MMOL
+from bgforecast.units import MGDL_PER_MMOL, STEP_MIN
 
-STEP_MIN = 5
 STEPS_PER_HOUR = 60 // STEP_MIN
 STEPS_PER_DAY = 24 * STEPS_PER_HOUR
 

@@ -18,6 +18,7 @@ from bgforecast.cohort import KINDS, Cohort, Flow
 from bgforecast.errors import InputError
 from bgforecast.models.forecaster import Forecaster
 from bgforecast.models.loading import load
+from bgforecast.models.plans import parse_doses
 from bgforecast.models.recommender import Recommender
 from bgforecast.models.refusals import provenance_notes
 from bgforecast.readers.files import File
@@ -158,7 +159,7 @@ class _Served:
 
 
 def _forecast(model: Forecaster, cohort: Cohort, subject: str, params: dict[str, Any]) -> _Answer:
-    boluses, meals = (_doses(name, params.get(name, [])) for name in ("boluses", "meals"))
+    boluses, meals = (parse_doses(name, params.get(name, [])) for name in ("boluses", "meals"))
     own = {name: params.get(name) for name in ("sensitivity", "carb_ratio")}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -184,13 +185,6 @@ def _cells(column: "pd.Series") -> list[str | None]:
         None if missing else str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
         for cell, missing in zip(column, column.isna(), strict=True)
     ]
-
-
-def _doses(name: str, texts: list[str]) -> list[tuple[float, float]]:
-    try:
-        return [(float(amount), float(minutes)) for amount, minutes in (text.split("@") for text in texts)]
-    except ValueError:
-        raise InputError(f'{name} cannot be read. Give a list of amount@minutes ahead, like ["2@10"].') from None
 
 
 def _load_pyfunc(folder: str) -> _Served:

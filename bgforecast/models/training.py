@@ -23,7 +23,7 @@ from bgforecast.networks.base import Network
 from bgforecast.networks.hybrid import Hybrid
 from bgforecast.networks.linear import Linear, Mean
 from bgforecast.networks.rollout import GrowingWindows, Rollout
-from bgforecast.signals.grid import STEP_MIN
+from bgforecast.signals.grid import DAY, STEP_MIN
 from bgforecast.tasks.fitting import Watch, fit
 from bgforecast.tasks.forecast import ForecastTask
 
@@ -137,4 +137,6 @@ def _choose_trust(network: Hybrid, validation: Windows, schema: Schema) -> None:
     # Neighbouring horizons share their evidence, which keeps the forecast smooth.
     minutes = np.array(schema.learned_min)
     near = torch.from_numpy(np.exp(-(((minutes[:, None] - minutes) / 20) ** 2))).float()
-    network.trust.copy_(((near @ agreement) / (near @ size).clamp(min=1e-9)).clamp(0, 1))
+    best = ((near @ agreement) / (near @ size).clamp(min=1e-9)).clamp(0, 1)
+    # These windows also chose the epoch. A few days of them flatter the networks, so they earn less than full trust.
+    network.trust.copy_(best * len(validation) / (len(validation) + 2 * DAY))

@@ -58,7 +58,7 @@ class Arima(Network):
             model = pmdarima.auto_arima(series, seasonal=False, error_action="ignore", maxiter=30, **self.limits)
             weight, bias = linear_map(model.arima_res_, places.size, ahead)
         weight[-1] -= 1  # the change from the present reading
-        spread = interpolation(spacing * STEP_MIN * np.arange(1, ahead + 1), schema.learned_min)
+        spread = interpolation([spacing * STEP_MIN * step for step in range(1, ahead + 1)], schema.learned_min)
         spread = spread / (gain * np.array(schema.change_scale))
         self.weight[places.copy()] = torch.from_numpy(weight @ spread).float()
         self.bias.copy_(torch.from_numpy(bias @ spread))

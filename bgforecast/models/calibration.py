@@ -35,7 +35,7 @@ def _fit_uncertainty(model: Forecaster, data: ForecastDataModule) -> None:
         soon = horizons <= within
         known = np.isfinite(windows.observed[:, soon]).any(axis=1)
         if horizons[-1] >= within and known.any():
-            went_low = (windows.observed[:, soon] < LOW_MGDL).any(axis=1)
+            went_low = np.asarray((windows.observed[:, soon] < LOW_MGDL).any(axis=1))
             margin = low_margin(predicted - below, below, soon)
             risk = fitted.low_risk[within] = LowRisk.fit(margin[known], went_low[known])
             table = alert_table(data, "validation", windows, risk.chance(margin.astype(float)))

@@ -15,19 +15,21 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    format: str | None = Field(None, description="the format, in place of detection")
-    unit: str | None = Field(None, description="mg/dL or mmol/L, where the file names none or the wrong one")
-    dayfirst: bool | None = Field(None, description="whether 03/04/2024 is 3 April")
-    timezone: str | None = Field(None, description="the person's zone, such as Europe/Berlin")
-    encoding: str | None = Field(None, description="the code page of text that is not Unicode; cp1252 if left out")
-    insulin: Literal["rapid", "long"] | None = Field(None, description="the kind of doses that name none")
-    grams_per_exchange: float | None = Field(None, gt=0, description="grams of carbs in an exchange or serving")
-    people: Literal["auto", "one", "files", "folders"] = Field("auto", description="whose files a folder holds")
-    shift_days: bool = Field(False, description="move D1NAMO logs that are a day out of step with glucose")
-    max_file_mb: float = Field(512, gt=0, description="size of a file that is read whole")
-    max_unpacked_mb: float = Field(512, gt=0, description="unpacked size of a zip, workbook or Parquet file")
-    max_json_depth: int = Field(64, gt=0, le=500, description="nesting of JSON")
-    max_span_days: int = Field(7305, gt=0, description="time from one person's first record to the last")
+    format: str | None = Field(default=None, description="the format, in place of detection")
+    unit: str | None = Field(default=None, description="mg/dL or mmol/L, where the file names none or the wrong one")
+    dayfirst: bool | None = Field(default=None, description="whether 03/04/2024 is 3 April")
+    timezone: str | None = Field(default=None, description="the person's zone, such as Europe/Berlin")
+    encoding: str | None = Field(
+        default=None, description="the code page of text that is not Unicode; cp1252 if left out"
+    )
+    insulin: Literal["rapid", "long"] | None = Field(default=None, description="the kind of doses that name none")
+    grams_per_exchange: float | None = Field(default=None, gt=0, description="grams of carbs in an exchange or serving")
+    people: Literal["auto", "one", "files", "folders"] = Field(default="auto", description="whose files a folder holds")
+    shift_days: bool = Field(default=False, description="move D1NAMO logs that are a day out of step with glucose")
+    max_file_mb: float = Field(default=512, gt=0, description="size of a file that is read whole")
+    max_unpacked_mb: float = Field(default=512, gt=0, description="unpacked size of a zip, workbook or Parquet file")
+    max_json_depth: int = Field(default=64, gt=0, le=500, description="nesting of JSON")
+    max_span_days: int = Field(default=7305, gt=0, description="time from one person's first record to the last")
 
     @field_validator("format")
     @classmethod

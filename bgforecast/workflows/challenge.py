@@ -19,7 +19,7 @@ def challenge_scores(model: Forecaster, data: ForecastDataModule) -> dict[str, A
     Where a gap hides the moment from which a reading should be forecast, the forecast of the last reading before the
     gap stands in, at a longer horizon. Nothing is interpolated.
     """
-    horizons = [minutes for minutes in (30, 60) if minutes in model.schema.horizons_min]
+    horizons: list[int] = [minutes for minutes in (30, 60) if minutes in model.schema.horizons_min]
     people = [
         _errors(model, record, data.spans[record.subject]["test"][0], horizons)
         for record in data.records

@@ -1,0 +1,197 @@
+"""The manual tells the truth: its examples run, its lists are whole and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import chdir
+from pathlib import Path
+from types import ModuleType
+
+import polars as pl
+import pytest
+import typer
+import yaml
+from typer.testing import CliRunner
+
+import bgforecast
+from bgforecast.cli import app
+from bgforecast.config.resolve import flatten, model_names, network_options, parse_overrides
+from bgforecast.models.registry import FORECASTERS, Entry
+from bgforecast.readers import FORMATS
+from bgforecast.signals.context import GROUPS
+from bgforecast.simulation.layouts import write_layout
+from bgforecast.workflows.studies import run as studies
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+COMMANDS = typer.main.get_command(app).commands
+TINY = ("simulation.subjects=3", "simulation.days=10", "training.epochs=1", "finetune.epochs=1", "recommend.seeds=1")
+TINY += ("recommend.min_events=1", "tune.trials=2", "workers=1", "trainer.enable_progress_bar=false")
+
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def text_of(name):
+    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+def blocks(text, language):
+    return [code for kind, code in FENCE.findall(text) if kind == language]
+
+
+def first_cells(section):
+    return re.findall(r"^\| `(\w+)", section, re.MULTILINE)
+
+
+def test_the_api_page_lists_exactly_the_public_names_and_commands():
+    python, commands = text_of("api").split("\n## Python\n")[1].split("\n## Commands\n")
+    assert sorted(first_cells(python)) == bgforecast.__all__
+    assert sorted(first_cells(commands)) == sorted(COMMANDS)
+    assert all(callable(getattr(bgforecast, name)) for name in bgforecast.__all__)
+
+
+def test_the_settings_page_lists_every_setting_and_make_variable_and_invents_none():
+    listed = set(re.findall(r"`([\w.]+)`", text_of("settings")))
+    settings = set(flatten(bgforecast.Config(model="hybrid").model_dump())) | {"network"}
+    variables = re.findall(r"\$\(call option,[\w-]*,(\w+)\)", (ROOT / "Makefile").read_text())
+    assert not {*settings, *variables, "ARGS"} - listed
+    assert (
+        not {name for name in listed if "." in name and name.split(".")[0] in bgforecast.Config.model_fields} - settings
+    )
+
+
+@pytest.mark.parametrize("model", model_names("forecast"))
+def test_the_models_page_gives_each_networks_settings_and_defaults(model):
+    rows = [line.split("|") for line in text_of("models").splitlines() if line.startswith("|")]
+    row = next(row for row in rows if f"`{model}`" in row[1])
+    listed = parse_overrides(re.findall(r"`(\w+=[^`]+)`", row[3]))
+    assert listed == network_options(FORECASTERS[model].network, {})
+
+
+def test_the_models_page_lists_every_context_group():
+    assert not [group for group in GROUPS if f"`{group}`" not in text_of("models").split("**`inputs.context`**")[1]]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)$", FENCE.sub("", page.read_text(encoding="utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@every_page
+def test_links_resolve(page):
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", FENCE.sub("", page.read_text(encoding="utf-8"))):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_pages_that_the_code_points_to_exist():
+    code = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "bgforecast").rglob("*.py"))
+    assert not [name for name in re.findall(r"docs/[\w-]+\.md", code) if not (ROOT / name).is_file()]
+
+
+def plan(file, *overrides):
+    """Check a study as far as its first cell. tests/workflows/test_studies.py runs studies."""
+    assert studies.plan_tables(studies.load_study(file, *overrides))
+
+
+@every_page
+def test_yaml_examples_are_accepted(page, tmp_path):
+    for code in blocks(page.read_text(encoding="utf-8"), "yaml"):
+        (tmp_path / "example.yaml").write_text(code, encoding="utf-8")
+        (plan if "matrix" in yaml.safe_load(code) else bgforecast.configure)(tmp_path / "example.yaml")
+
+
+def test_the_example_reader_reads(tmp_path, monkeypatch):
+    reader = ModuleType("acme")
+    exec(blocks(text_of("architecture"), "python")[0], vars(reader))
+    monkeypatch.setitem(sys.modules, "bgforecast.readers.acme", reader)
+    monkeypatch.setattr("bgforecast.readers.detect.FORMATS", ("acme", *FORMATS))
+    rows = "Acme time,Sensor (mg/dL),Bolus (U)\n2024-03-12 07:55,104,\n2024-03-12 08:00,Low,4.5\n"
+    (tmp_path / "acme.csv").write_text(rows)
+    cohort = bgforecast.read(tmp_path / "acme.csv")
+    assert cohort.format == "acme"
+    assert cohort.readings["glucose"].to_list() == [104, 40]
+    assert cohort.events.select("kind", "amount").rows() == [("bolus", 4.5)]
+
+
+def test_the_example_network_takes_a_batch_and_its_setting(monkeypatch):
+    names = {}
+    exec(blocks(text_of("architecture"), "python")[1], names)
+    monkeypatch.setitem(FORECASTERS, "perceptron", Entry(names["Perceptron"]))
+    data = bgforecast.ForecastDataModule(bgforecast.simulate(1, 3), batch_size=8)
+    network = bgforecast.build_network("perceptron", data.schema, hidden=5)
+    assert network.layers[0].out_features == 5
+    assert network(next(iter(data.train_dataloader())).inputs).shape == (8, 24, 1)
+
+
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory):
+    """What examples may assume: glucose.csv (subjects 1 to 3), export.csv (one person), and both default runs."""
+    folder = tmp_path_factory.mktemp("manual")
+    with chdir(folder), pytest.MonkeyPatch.context() as patch:
+        patch.delenv("MLFLOW_TRACKING_URI", raising=False)
+        write_layout(Path("simulated"), "table", 3, 10, 0)
+        files = sorted(set(Path("simulated").rglob("*.csv")) - {Path("simulated/subjects.csv")})
+        rows = pl.concat(pl.read_csv(file, infer_schema=False) for file in files)
+        rows.write_csv("glucose.csv")
+        # It ends on a raised reading, so that a bolus can be asked for.
+        own = rows.filter(pl.col("subject") == "1")
+        end = own.filter(pl.col("glucose").cast(float).is_between(150, 200))["time"].max()
+        own.filter(pl.col("time") <= end).write_csv("export.csv")
+        bgforecast.train(bgforecast.configure(None, *TINY))
+        bgforecast.train(bgforecast.configure(None, "task=recommend", "tracking.enabled=false", *TINY))
+    return folder
+
+
+def arguments_of(line):
+    """The arguments that a line of shell gives to bgforecast, directly or through make; None if it gives none."""
+    if not re.match(r"(make|(\.venv/bin/)?bgforecast) ", line):
+        return None
+    program, *words = shlex.split(line, comments=True)
+    if program != "make":
+        return words
+    # A clean environment, since the make that runs these tests passes its own variables on.
+    dry_run = [shutil.which("make"), "--dry-run", "--old-file=.venv/.installed", *words]
+    recipe = subprocess.run(dry_run, cwd=ROOT, env={}, capture_output=True, text=True, check=True).stdout
+    return arguments_of(recipe)
+
+
+def run_command(words):
+    if "--data" in words and not Path(words[words.index("--data") + 1]).exists():
+        words[words.index("--data") + 1] = "glucose.csv"
+    name = words[0]
+    if name in ("ui", "study") or any("://" in word for word in words):
+        # These need a server or minutes, so only their options and settings are checked.
+        arguments = COMMANDS[name].make_context(name, words[1:]).params.get("arguments") or ()
+        plan(*arguments) if name == "study" else bgforecast.configure(None, *arguments)
+        return
+    result = CliRunner().invoke(app, [*words, *(TINY if name in ("train", "tune") else ())], catch_exceptions=False)
+    assert result.exit_code == 0, f"{words}: {result.output}"
+
+
+@pytest.mark.slow
+@every_page
+def test_examples_run(page, prepared, tmp_path, monkeypatch, request):
+    import mlflow
+
+    monkeypatch.chdir(shutil.copytree(prepared, tmp_path / "user"))
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "")
+    request.addfinalizer(lambda: mlflow.set_tracking_uri(None))
+    configure = bgforecast.configure
+    monkeypatch.setattr(bgforecast, "configure", lambda file=None, *overrides: configure(file, *overrides, *TINY))
+    client = mlflow.MlflowClient(f"sqlite:///{prepared}/mlruns/mlflow.db")
+    (run,) = client.search_runs([client.get_experiment_by_name("bgforecast").experiment_id])
+    names = {}
+    for language, code in FENCE.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            program = compile(code.replace("RUN_ID", run.info.run_id), page.name, "exec")
+            if "dask_jobqueue" not in code:  # needs SLURM
+                exec(program, names)
+        elif language in ("sh", "bash", ""):
+            for words in filter(None, map(arguments_of, code.replace("\\\n", " ").splitlines())):
+                run_command(words)

@@ -35,6 +35,8 @@ class Arima(Network):
             raise InputError("network.max_q and network.max_d cannot be negative.")
         self.schema, self.fit_days = schema, fit_days
         self.limits = {"max_p": max_p, "max_q": max_q, "max_d": max_d, "start_p": min(2, max_p), "start_q": 0}
+        if max_d == 0:
+            self.limits["d"] = 0  # pmdarima refuses to test for differencing with that limit
         self.register_buffer("weight", torch.zeros(schema.steps, len(schema.learned_min)))
         self.register_buffer("bias", torch.zeros(len(schema.learned_min)))
         self.register_buffer("order", torch.zeros(3, dtype=torch.int64))

@@ -21,6 +21,8 @@ from bgforecast.readers import read
 from bgforecast.signals.context import LEAD
 from bgforecast.signals.grid import HOUR, STEP_US, Record, can_forecast, record_of
 
+_MANY_WINDOWS = 1_000_000
+
 
 class ForecastDataModule(LightningDataModule):
     """Windows of a cohort, split, scaled from the training part, and batched.
@@ -73,6 +75,11 @@ class ForecastDataModule(LightningDataModule):
         if part not in self._windows:
             self._keep(part, cut_windows(self.require(part), schema)[0])
         return self._windows[part]
+
+    def release(self) -> None:
+        """Free a large cohort's training and validation windows. They are cut again if they are asked for."""
+        if sum(map(len, self._windows.values())) > _MANY_WINDOWS:
+            self._windows = {part: windows for part, windows in self._windows.items() if part == "test"}
 
     def has(self, part: str) -> bool:
         return part in self._moments

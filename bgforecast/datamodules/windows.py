@@ -134,6 +134,7 @@ def cut_windows(moments: Sequence[Moments], schema: Schema) -> tuple[Windows, li
         observed[here] = np.where(inside, grid.glucose[np.minimum(targets, grid.length - 1)], np.nan)
         used = slice(at[0] + 1 - schema.steps, at[-1] + 1)
         pasts.append(np.stack([channel(grid, name)[used] for name in schema.channels], axis=1, dtype=np.float32))
+        grid.forget_series()
         rows.append(at - used.start + marks)
         done, marks = here.stop, marks + len(pasts[-1])
     windows = Windows(

@@ -33,7 +33,8 @@ def score_forecasts(predictions: pl.DataFrame) -> dict[str, Any]:
     if table.is_empty():
         return scores
     trace = _Trace(table)
-    for (horizon_min,), rows in sorted(table.partition_by("horizon_min", as_dict=True).items()):
+    for horizon_min in table["horizon_min"].unique().sort():
+        rows = table.filter(pl.col("horizon_min") == horizon_min)
         points = {column: torch.from_numpy(rows[column].to_numpy(writable=True)) for column in rows.columns}
         model, persistence = (_subset_sums(points, column, len(ids)) for column in ("predicted", "persistence"))
         overall = model.sum(dim=(1, 2)), persistence.sum(dim=(1, 2))
@@ -91,16 +92,14 @@ class _Trace:
     """Every reading that the table tells of, for looking up those between a forecast's present and its horizon."""
 
     def __init__(self, table: pl.DataFrame) -> None:
-        readings = (
-            pl.concat(
-                [
-                    table.select(mark=pl.col("mark") + pl.col("horizon_min") // STEP_MIN, glucose="observed"),
-                    table.select("mark", glucose="persistence"),
-                ]
-            )
-            .unique("mark", keep="first")
-            .sort("mark")
-        )
+        targets: dict[str, Any] = {"mark": pl.col("mark") + pl.col("horizon_min") // STEP_MIN, "glucose": "observed"}
+        # Slice by slice, since every reading is told of once for each horizon.
+        told = [
+            rows.select(**columns).unique("mark", keep="first")
+            for columns in (targets, {"mark": "mark", "glucose": "persistence"})
+            for rows in table.iter_slices(500_000)
+        ]
+        readings = pl.concat(told).unique("mark", keep="first").sort("mark")
         self.marks = readings["mark"].to_numpy()
         reach = table["horizon_min"].to_numpy().max() // STEP_MIN + 1
         # Gaps longer than any horizon are shortened, so that memory does not grow with them.

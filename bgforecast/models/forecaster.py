@@ -230,4 +230,5 @@ def change_and_distances(output: Tensor, to_horizons: Tensor) -> Tensor:
 
 def to_mgdl(values: np.ndarray) -> np.ndarray:
     """float32 glucose as float64, without the digits that the conversion would invent."""
-    return values.astype(float).round(4)
+    wide = values.astype(float)
+    return wide.round(4, out=wide)

@@ -4,7 +4,8 @@ import numpy as np
 from pydantic import BaseModel
 from scipy.special import expit
 
-LOW_MGDL = 70.0
+from bgforecast.units import LOW_MGDL
+
 LOW_WITHIN_MIN = (30, 60)
 # Bands are calibrated apart for forecasts that start below, between and above these.
 START_EDGES = (90.0, 250.0)

@@ -189,6 +189,9 @@ class Grid:
             self._series[name] = place(name)
         return self._series[name]
 
+    def forget_series(self) -> None:
+        self._series.clear()
+
     def _amounts(self, name: str) -> np.ndarray:
         events = self.events(name, before=_LONGEST_EVENT_US // STEP_US)
         places, amounts = mark_of(events.time_us) - self.first, np.nan_to_num(events.amount)

@@ -118,7 +118,7 @@ def predictions(model: Forecaster, data: ForecastDataModule, part: str = "test")
 
 def _table(model: Forecaster, windows: Windows, forecast: Forecast) -> pl.DataFrame:
     known = ~np.isnan(windows.observed)
-    window, horizon = np.nonzero(known)
+    window, horizon = (places.astype(np.uint32) for places in np.nonzero(known))
     values = {"observed": windows.observed, "predicted": forecast.predicted, **forecast.band}
     return pl.DataFrame(
         {
@@ -132,6 +132,7 @@ def _table(model: Forecaster, windows: Windows, forecast: Forecast) -> pl.DataFr
 
 
 def test(model: Forecaster, data: ForecastDataModule) -> Result:
+    data.release()
     windows = data.windows("test")
     forecast = model.forecast(windows)
     table = _table(model, windows, forecast)

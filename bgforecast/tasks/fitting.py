@@ -17,6 +17,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 from torch import Tensor
+from torch.multiprocessing.spawn import ProcessRaisedException
 from tqdm import tqdm
 
 from bgforecast.config.sections import TrainerSettings, TrainingSettings
@@ -76,6 +77,12 @@ def fit(
         except SystemExit:
             # Lightning turns Ctrl-C into an exit; callers need to know that it was an interruption.
             raise KeyboardInterrupt from None
+        except ProcessRaisedException as error:
+            # With several devices, an error comes back from its process as the text of a traceback.
+            _, ours, message = str(error).rpartition(f"{InputError.__module__}.InputError: ")
+            if ours:
+                raise InputError(message.strip()) from None
+            raise
     task.cpu().float().eval()
     task.trainer = None
     if checkpoint and finished:

@@ -23,6 +23,12 @@ LEAD = DAY
 Columns = dict[str, np.ndarray]
 
 
+def _mean_at(values: np.ndarray, marks: int, at: np.ndarray) -> np.ndarray:
+    """The trailing mean at `at`, from no more of the record than it needs."""
+    start = max(int(at[0]) + 1 - marks, 0)
+    return trailing_mean(values[start : at[-1] + 1], marks)[at - start]
+
+
 def _clock(grid: Grid, at: np.ndarray) -> Columns:
     marks = grid.first + at
     angle = 2 * np.pi * (marks % DAY) / DAY
@@ -39,9 +45,9 @@ def _trend(grid: Grid, at: np.ndarray) -> Columns:
     bends = np.abs(np.diff(recent, n=2, axis=1))
     columns |= {"rough30": np.log1p(bends[:, :6].mean(axis=1)), "rough180": np.log1p(bends.mean(axis=1))}
     for name, marks in (("6h", 6 * HOUR), ("day", DAY), ("week", 7 * DAY)):
-        mean = trailing_mean(grid.glucose, marks)[at]
+        mean = _mean_at(grid.glucose, marks, at)
         columns[f"mean_{name}"] = mean
-        columns[f"sd_{name}"] = np.sqrt(np.maximum(trailing_mean(grid.glucose**2, marks)[at] - mean**2, 0) + 1)
+        columns[f"sd_{name}"] = np.sqrt(np.maximum(_mean_at(grid.glucose**2, marks, at) - mean**2, 0) + 1)
     return columns
 
 
@@ -89,7 +95,8 @@ def _meals(grid: Grid, at: np.ndarray) -> Columns:
     spans = {"soon": (3, 7), "in_an_hour": (12, 13), "in_two_hours": (12, 25)}
     columns = {name: habit(meals, at + ahead, width) for name, (ahead, width) in spans.items()}
     columns["overdue"] = 37 * habit(meals, at - 6, 37) - trailing_sum(meals, 25)[at]
-    return {name: np.where(logged(grid, "carbs")[at], values, np.nan) for name, values in columns.items()}
+    known = logged(grid, "carbs")[at]
+    return {name: np.where(known, values, np.nan) for name, values in columns.items()}
 
 
 def _since(counts: np.ndarray, at: np.ndarray, longest: int = DAY) -> np.ndarray:
@@ -98,12 +105,12 @@ def _since(counts: np.ndarray, at: np.ndarray, longest: int = DAY) -> np.ndarray
 
 
 def _recent(name: str, spans_min: tuple[int, ...], grid: Grid, at: np.ndarray) -> Columns:
-    return {f"mean{span}": trailing_mean(grid.series(name), span // STEP_MIN)[at] for span in spans_min}
+    return {f"mean{span}": _mean_at(grid.series(name), span // STEP_MIN, at) for span in spans_min}
 
 
 def _basal(grid: Grid, at: np.ndarray) -> Columns:
     basal = grid.series("basal")
-    usual = trailing_mean(basal, 3 * DAY)[at]
+    usual = _mean_at(basal, 3 * DAY, at)
     columns = {name: values / (usual + 0.05) for name, values in _recent("basal", (5, 60, 180), grid, at).items()}
     return columns | {"usual": usual, "known": ~np.isnan(basal[at])}
 

@@ -220,7 +220,7 @@ class Grid:
 
 def trailing_sum(values: np.ndarray, marks: int) -> np.ndarray:
     """At each mark, the sum over it and the `marks` − 1 before it."""
-    total = np.cumsum(values, dtype=float)
+    total = values.astype(float, copy=False).cumsum()
     total[marks:] -= total[:-marks].copy()
     return total
 

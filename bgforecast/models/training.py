@@ -53,6 +53,8 @@ def train_forecaster(
         for subject, spans in data.spans.items()
         if set(spans) != {"test"}
     }
+    for subject, end in start.fitted.learned_until.items() if start else ():
+        learned_until[subject] = max(end, learned_until.get(subject, end))
     fitted = Fitted(fingerprint=data.cohort.fingerprint(), simulated=data.cohort.simulated, learned_until=learned_until)
     model = Forecaster(config, schema, shared, own, fitted)
     calibrate(model, data)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import BaseModel
 from torch import Tensor
 
@@ -93,14 +94,17 @@ class Gather:
 
     def __init__(self, windows: Windows, schema: Schema) -> None:
         self.windows = windows
-        self.back = np.arange(1 - schema.steps, 1)
+        self.steps = schema.steps
         self.person = np.array([schema.person(subject) for subject in windows.subjects], np.int64)
         self.learned = np.searchsorted(schema.horizons_min, schema.learned_min)
 
     def __call__(self, indices: Tensor | np.ndarray) -> Batch:
         windows, which = self.windows, np.asarray(indices)
         who, now = windows.who[which], windows.now[which]
-        past = windows.past.take(windows.row[which, None] + self.back, axis=0)
+        # Each window is one run of memory, and is copied as such.
+        runs = sliding_window_view(windows.past.reshape(-1), self.steps * windows.past.shape[1])
+        starts = (windows.row[which] + 1 - self.steps) * windows.past.shape[1]
+        past = runs[starts].reshape(len(which), self.steps, windows.past.shape[1])
         inputs = (past, windows.context.take(which, axis=0), windows.static[who], self.person[who])
         change = windows.observed.take(which, axis=0).take(self.learned, axis=1) - now[:, None]
         return Batch(Inputs(*map(torch.from_numpy, inputs)), torch.from_numpy(change), torch.from_numpy(now))

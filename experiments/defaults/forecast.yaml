@@ -13,6 +13,7 @@ models:
   lightgbm:
   rnn: &recurrent
     inputs: {history_min: 120, static: auto}
+    training: {batch_size: 512, steps: 1400}
   gru: *recurrent
   lstm: *recurrent
   drnn: *recurrent

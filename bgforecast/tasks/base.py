@@ -20,6 +20,13 @@ class Task(LightningModule):
         self.settings = settings or TrainingSettings()
         self._losses: list[Tensor] = []
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this around each of a step's 20 or so hooks, and nn.Module's own checks are slow.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def loss(self, batch: Any) -> Tensor:
         raise NotImplementedError
 

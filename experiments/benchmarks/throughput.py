@@ -1,6 +1,7 @@
 """Our Lightning training against a bare PyTorch loop on ready-made batches: same network, loss and optimiser."""
 
 import time
+from statistics import median
 
 import torch
 
@@ -9,7 +10,7 @@ from bgforecast.datamodules.forecast import loader
 from bgforecast.tasks.fitting import Watch, fit
 from experiments.benchmarks.common import prepared, report
 
-_REPEATS = 3
+_REPEATS = 5
 
 
 def measure(data: str | None = None) -> dict:
@@ -17,7 +18,7 @@ def measure(data: str | None = None) -> dict:
 
 
 def _compare(data: str | None, model: str) -> dict:
-    """The best of three epochs each. Ours includes making the Trainer, cutting batches and one validation batch."""
+    """Medians of five pairs of epochs. Ours includes making the Trainer, cutting batches and one validation batch."""
     config, module = prepared(data, f"model={model}", "training.epochs=1")
     schema, settings, windows = module.schema, config.training, module.windows("train")
     ready = list(loader(windows, schema, settings.batch_size, seed=0))
@@ -37,9 +38,9 @@ def _compare(data: str | None, model: str) -> dict:
         fit(task, loader(windows, schema, settings.batch_size, seed=0), held, config.trainer, Watch())
         ours.append(time.perf_counter() - started)
     return {
-        "bare_per_s": len(windows) / min(bare),
-        "ours_per_s": len(windows) / min(ours),
-        "ratio": min(bare) / min(ours),
+        "bare_per_s": len(windows) / median(bare),
+        "ours_per_s": len(windows) / median(ours),
+        "ratio": median(one / other for one, other in zip(bare, ours, strict=True)),
     }
 
 

@@ -1,5 +1,6 @@
 """What the forecasting and recommending LightningModules have in common."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,13 +13,21 @@ from bgforecast.errors import InputError
 MONITOR = "val_rmse"
 
 
+@dataclass
+class _LossSum:
+    """A running sum. Keeping each step's loss would pin the memory around it, and cost gigabytes in a long epoch."""
+
+    total: Tensor | float = 0.0
+    steps: int = 0
+
+
 class Task(LightningModule):
     """Optimiser, schedule and the training curve. A subclass gives `loss`, and logs MONITOR when it validates."""
 
     def __init__(self, settings: TrainingSettings | None = None) -> None:
         super().__init__()
         self.settings = settings or TrainingSettings()
-        self._losses: list[Tensor] = []
+        self._epoch = _LossSum()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this around each of a step's 20 or so hooks, and nn.Module's own checks are slow.
@@ -37,17 +46,18 @@ class Task(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.loss(batch)
         # `self.log` on every step would cost these small networks a tenth of their speed.
-        self._losses.append(loss.detach())
-        if len(self._losses) % 100 == 0:
+        self._epoch.total += loss.detach().float()
+        self._epoch.steps += 1
+        if self._epoch.steps % 100 == 0:
             self.require_finite(loss)
         return loss
 
     def epoch_loss(self) -> float:
-        return float(torch.stack(self._losses).float().mean())
+        return float(self._epoch.total) / self._epoch.steps
 
     def on_train_epoch_end(self) -> None:
         self.log("train_loss", self.epoch_loss(), prog_bar=True, sync_dist=True)
-        self._losses.clear()
+        self._epoch = _LossSum()
 
     def require_finite(self, value: Tensor) -> None:
         if not torch.isfinite(value):

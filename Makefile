@@ -3,6 +3,8 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.installed
 CLI := $(BIN)/bgforecast
+# Two single-threaded processes get through small fits faster than threads do.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 # Paths may hold spaces and quotes, and the shell leaves a ~ after = alone.
 quote = '$(subst ','\'',$(if $(filter ~/%,$(firstword $1)),$(HOME)$(subst ^~,,^$1),$1))'
@@ -41,10 +43,10 @@ ui: $(READY) ## browse runs in the MLflow UI on 127.0.0.1
 	@$(CLI) ui $(call option,--port,PORT)
 
 test: $(READY) ## the tests that need no server, browser or real data
-	$(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow and not real_data' $(ARGS)
+	$(PYTEST) -m 'not slow and not real_data' $(ARGS)
 
 test-all: $(READY) ## all tests; BGFORECAST_REAL_DATA names the folder of real data
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) $(ARGS)
 
 lint: $(READY) ## ruff, mypy and the direction of imports
 	$(BIN)/ruff check .

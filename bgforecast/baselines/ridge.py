@@ -1,5 +1,6 @@
 """Ridge regression for every horizon at once, with its penalty chosen on validation data."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,9 @@ def fit_ridge(network: Linear, train: Batches, validation: Batches, scale: Tenso
     lags = network.glucose_columns
     shrunk[:lags, :lags] *= 0.01
     penalties = _PENALTIES if network.penalty is None else (network.penalty,)
-    weights = torch.stack([torch.linalg.solve(gram + penalty * shrunk, moment) for penalty in penalties])
+    # NumPy solves, because PyTorch's batched solver returns garbage once anyone has called torch.set_num_threads.
+    solved = [np.linalg.solve((gram + penalty * shrunk).numpy(), moment.numpy()[..., None]) for penalty in penalties]
+    weights = torch.from_numpy(np.stack(solved)[..., 0])
     errors = torch.einsum("phi,hij,phj->ph", weights, held_gram, weights) - 2 * (weights * held_moment).sum(dim=-1)
     chosen = weights[errors.argmin(dim=0), torch.arange(len(scale))]
     network.weight.copy_(chosen[:, :-1].T)

@@ -39,10 +39,6 @@ class Task(LightningModule):
     def loss(self, batch: Any) -> Tensor:
         raise NotImplementedError
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        # Batches are made on the CPU, and walking one to find that out is a noticeable share of a step.
-        return batch if device.type == "cpu" else super().transfer_batch_to_device(batch, device, dataloader_idx)
-
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.loss(batch)
         # `self.log` on every step would cost these small networks a tenth of their speed.

@@ -25,7 +25,7 @@ from bgforecast.signals.grid import times_of
 from bgforecast.tasks.fitting import Watch
 from bgforecast.workflows.audit import audit
 from bgforecast.workflows.challenge import challenge_scores
-from bgforecast.workflows.job import Result, provenance
+from bgforecast.workflows.job import Result, overlap_notes, provenance
 
 _HEADLINE = (
     "rmse",
@@ -90,12 +90,7 @@ def _overlap(model: Forecaster, data: ForecastDataModule) -> list[str]:
         return []
     until, test = model.fitted.learned_until, data.windows("test")
     seen = [subject for subject in test.subjects if (test.of(subject).mark < until.get(subject, -np.inf)).any()]
-    if not seen:
-        return []
-    return [
-        f"The saved model learned from {len(seen)} of these ids up to a time later than their test part begins. "
-        "If they are the same people, these scores are too good."
-    ]
+    return overlap_notes(len(seen))
 
 
 def fit(config: Config, data: ForecastDataModule, watch: Watch) -> Forecaster:

@@ -89,3 +89,13 @@ def provenance(config: Config, cohort: Cohort, protocol: str, notes: list[str]) 
         "data": {"format": cohort.format, "people": cohort.subjects.height, "fingerprint": cohort.fingerprint()},
         "warnings": [*cohort.warnings, *notes],
     }
+
+
+def overlap_notes(people: int) -> list[str]:
+    """The warning for a saved model that learned from so many people's test part."""
+    if not people:
+        return []
+    return [
+        f"The saved model learned from {people} of these ids up to a time later than their test part begins. "
+        "If they are the same people, these scores are too good."
+    ]

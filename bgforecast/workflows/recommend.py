@@ -23,7 +23,7 @@ from bgforecast.signals.grid import times_of
 from bgforecast.signals.usual import BASELINES
 from bgforecast.tasks.fitting import Watch
 from bgforecast.workflows.amounts import person_errors, score_amounts, target_response
-from bgforecast.workflows.job import Result, provenance
+from bgforecast.workflows.job import Result, overlap_notes, provenance
 
 
 def complete(config: Config) -> Config:
@@ -100,12 +100,7 @@ def _overlap(model: Recommender, data: RecommendDataModule) -> list[str]:
     until = model.fitted.learned_until
     tested = ((event.grid.record.subject, event.present) for event in data.usable("test"))
     seen = {subject for subject, present in tested if present < until.get(subject, -np.inf)}
-    if data.split.kind == "random" or not seen:
-        return []
-    return [
-        f"The saved model learned from {len(seen)} of these ids up to a time later than their test part begins. "
-        "If they are the same people, these scores are too good."
-    ]
+    return [] if data.split.kind == "random" else overlap_notes(len(seen))
 
 
 def fit(config: Config, data: RecommendDataModule, watch: Watch) -> Recommender:

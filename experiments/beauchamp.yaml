@@ -3,8 +3,8 @@ note: >-
   Each network is trained on everyone and fine-tuned for each person, at the sizes of the paper's tables 9 and 10.
   "mean" averages the seeds, and "best" takes for each person the seed with the least validation MAE. The paper scores
   neither the carb ratio of the training part, which has the same information as these networks, nor the recent ratio,
-  which follows the person's last 10 doses. Those are the baselines to beat. Who has enough examples is decided for
-  each class, so the inertial and unrestricted columns can be of different people.
+  which follows the person's last 10 doses. Those are the baselines to beat. As in the paper, the inertial and
+  unrestricted columns are of the same people, and carbs without a bolus are scored for those with 50 such meals.
 paper:
   citation: Beauchamp et al. 2021, Sensors 21:3303, doi:10.3390/s21093303, tables 5 to 8, 11 and 12
   data: the 12 adults of OhioT1DM
@@ -15,10 +15,17 @@ settings:
   task: recommend
   simulation: {subjects: 12, days: 56}
   split: {kind: last-days, test_days: 10, validation_days: 10}
-  recommend: {averages: all}
+  recommend: {averages: all, same_people: true}
+  # The paper stops after 10 epochs without a gain, and sets no limit. This one is only a safeguard.
+  training: {epochs: 500}
+  finetune: {epochs: 500}
 
 matrix:
-  scenario: [carbs, carbs-no-bolus, bolus, bolus-given-carbs]
+  scenario:
+    carbs: {scenario: carbs}
+    carbs-no-bolus: {scenario: carbs-no-bolus, recommend.min_logged_events: 50}
+    bolus: {scenario: bolus}
+    bolus-given-carbs: {scenario: bolus-given-carbs}
   recommend.examples: [inertial, unrestricted]
   model:
     LSTM: {model: lstm}
@@ -201,6 +208,7 @@ quick:
   settings:
     simulation: {subjects: 8, days: 28}
     split: {kind: time}
+    recommend: {min_logged_events: 0}
     network: {state: 16, blocks: 2, layers: 2, dropout: 0.1}
     training: {epochs: 12, schedule: one-cycle, learning_rate: 1.0e-2}
     finetune: {epochs: 6, learning_rate: 2.0e-3, patience: 3}

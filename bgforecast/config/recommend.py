@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
 
 from bgforecast.config.sections import Section
 
@@ -26,6 +26,10 @@ class RecommendSettings(Section):
     regression: bool = False
     # A person is scored with this many training events that give an example, and one each in validation and test.
     min_events: PositiveInt = 5
+    # They also need this many of the scenario's meals or boluses in their whole record, whether examples or not.
+    min_logged_events: NonNegativeInt = 0
+    # Inertial events decide who is scored on unrestricted examples too, so that the two classes can be compared.
+    same_people: bool = False
     seeds: Annotated[int, Field(ge=1, le=100)] = 1
 
     @field_validator("horizons_min", mode="before")

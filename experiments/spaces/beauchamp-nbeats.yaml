@@ -3,6 +3,9 @@
 task: recommend
 model: nbeats
 split: {kind: last-days, test_days: 10, validation_days: 10}
+recommend: {same_people: true}
+training: {epochs: 500}
+finetune: {epochs: 500}
 tune:
   trials: 30
   space:

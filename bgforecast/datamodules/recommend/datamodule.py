@@ -147,18 +147,34 @@ class RecommendDataModule(LightningDataModule):
     @cached_property
     def left_out(self) -> dict[str, str]:
         """Who is not scored, and why. Their training examples still serve the shared model."""
-        counts = Counter((event.grid.record.subject, part) for part, own in self._events.items() for event in own)
+        reasons = {subject: self._shortfalls(subject) for subject in self.cohort.ids}
+        return {subject: ", ".join(short) for subject, short in reasons.items() if short}
+
+    @cached_property
+    def _deciding_counts(self) -> Counter[tuple[str, str]]:
+        """By person and part, the events that decide who is scored. Each inertial event is an unrestricted one too."""
+        parts = self._events
+        if self._judged_as_inertial:
+            parts = self.events(self.scenario, self.settings.model_copy(update={"examples": "inertial"}))
+        return Counter((event.grid.record.subject, part) for part, own in parts.items() for event in own)
+
+    @property
+    def _judged_as_inertial(self) -> bool:
+        return self.settings.same_people and self.settings.examples != "inertial"
+
+    def _shortfalls(self, subject: str) -> list[str]:
+        """Each count in which a person falls short of being scored."""
+        short = []
+        logged = self._actions[subject][0].mark.size if subject in self._actions else 0
+        if logged < self.settings.min_logged_events:
+            short.append(f"{logged} events in the whole record (needs {self.settings.min_logged_events})")
+        kind = "inertial " if self._judged_as_inertial else ""
         needed = {"train": self.settings.min_events, "validation": 1, "test": 1}
-        reasons = {}
-        for subject in self.cohort.ids:
-            short = [
-                f"{counts[subject, part]} {part.replace('train', 'training')} events (needs {least})"
-                for part, least in needed.items()
-                if part in self.spans.get(subject, needed) and counts[subject, part] < least
-            ]
-            if short:
-                reasons[subject] = ", ".join(short)
-        return reasons
+        for part, least in needed.items():
+            count = self._deciding_counts[subject, part]
+            if part in self.spans.get(subject, needed) and count < least:
+                short.append(f"{count} {kind}{part.replace('train', 'training')} events (needs {least})")
+        return short
 
     @cached_property
     def habits(self) -> DosingHabits:
@@ -217,6 +233,10 @@ class RecommendDataModule(LightningDataModule):
             mends.append("recommend.examples=unrestricted")
         if all(found):
             mends.append("a lower recommend.min_events")
+        if settings.min_logged_events:
+            mends.append(f"a recommend.min_logged_events below {settings.min_logged_events}")
+        if self._judged_as_inertial:
+            mends.append("recommend.same_people=false")
         if not settings.anchor_meals:
             mends.append("recommend.anchor_meals=true")
         if not settings.score_added_meals:

@@ -1,9 +1,10 @@
 title: "Martínez-Delgado: absorption curves, under the paper's random split and split in time"
 note: >-
   One LSTM for each person forecasts 60 minutes ahead. The paper deals overlapping windows at random to training and
-  test, so the network has seen each test window's neighbours. Every seed deals them anew. Unlike the paper, nights
-  without acceleration are kept, and the best epoch on validation data is tested. In D1NAMO the logs of 001, 006 and 008
-  seem to be a day out of step with their glucose; unless read.shift_days mends that, their curves cannot help.
+  test, so the network has seen each test window's neighbours. Every seed deals them anew. As in the paper, the last
+  of 150 epochs is tested. Unlike it, nights without acceleration are kept. In D1NAMO the logs of 001, 006 and 008 seem
+  to be a day out of step with their glucose, and curves of the wrong day cannot help. read.shift_days=true moves them;
+  the warnings below say for each of these people whether it did.
 paper:
   citation: >-
     Martínez-Delgado et al. 2021, Sensors 21:5273, doi:10.3390/s21165273, tables 6 and 7;
@@ -24,7 +25,7 @@ settings:
   network: {hidden: 56, head: []}
   training:
     {loss: rmse, optimizer: adam, learning_rate: 1.0e-3, weight_decay: 0, batch_size: 16, schedule: constant,
-     epochs: 150, patience: 150}
+     epochs: 150, patience: 150, keep_weights: last}
 
 matrix:
   inputs:

@@ -74,7 +74,11 @@ class TrainingSettings(Section):
         momentum: The momentum of "sgd".
         schedule: "one-cycle", "plateau" or "constant".
         plateau_patience: Epochs without a gain in `val_rmse` before "plateau" lowers the rate.
-        patience: Epochs without a gain before training stops. The best weights are then restored.
+        patience: Epochs without a gain before training stops.
+        monitor: What stopping and the best epoch are judged by: the validation "rmse", or the validation "loss".
+        min_gain: For `patience`, a fall of the monitored score by no more than this is no gain.
+        keep_weights: Those of the "best" epoch, or of the "last".
+        gradient_clip: Before each step, gradients whose joint norm is above this are scaled down to it.
         loss: "huber", "mse", "rmse" or "mae", of the scaled error. Quantiles add their pinball loss.
         ensemble: How many forecasters are trained and averaged.
         stride_min: Minutes between training windows.
@@ -99,6 +103,10 @@ class TrainingSettings(Section):
     schedule: Literal["one-cycle", "plateau", "constant"] = "one-cycle"
     plateau_patience: NonNegativeInt = 10
     patience: PositiveInt = 10
+    monitor: Literal["rmse", "loss"] = "rmse"
+    min_gain: Annotated[float, Field(ge=0)] = 0.0
+    keep_weights: Literal["best", "last"] = "best"
+    gradient_clip: PositiveFloat | None = None
     loss: Literal["huber", "mse", "rmse", "mae"] = "huber"
     ensemble: PositiveInt = 1
     stride_min: Minutes = 5

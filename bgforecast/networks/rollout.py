@@ -17,7 +17,7 @@ class GrowingWindows(Network):
         return self.step(inputs)
 
     def loss(self, inputs: Inputs, target: Tensor, criterion: Criterion) -> Tensor:
-        skipped = int(torch.randint(inputs.past.shape[1], ()))
+        skipped = int(torch.randint(inputs.past.shape[1], ())) if self.training else 0
         return self.step.loss(inputs._replace(past=inputs.past[:, skipped:]), target, criterion)
 
 

@@ -9,6 +9,7 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, optim
 from torch.nn import functional
+from torchmetrics import MeanMetric
 
 from bgforecast.config.resolve import validate
 from bgforecast.config.sections import TrainingSettings
@@ -47,6 +48,7 @@ class Task(LightningModule):
             settings = validate(TrainingSettings, settings or {})
         self.settings = settings
         self._epoch = _LossSum()
+        self._validation_loss = MeanMetric(nan_strategy="disable")
         hyperparameters = logged_arguments | {"settings": settings.model_dump(include=_HEEDED_SETTINGS)}
         # Given the real frame, Lightning compares these with every argument of a subclass, and fails on an array.
         frame_without_callers = (_ for _ in ()).gi_frame  # type: ignore[attr-defined]
@@ -106,16 +108,37 @@ class Task(LightningModule):
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
+    def on_validation_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if self.settings.monitor == "loss":
+            self._add_validation_loss(batch)
+
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
+        if self.settings.monitor == "loss":
+            self.log("val_loss", self._take_validation_loss(), sync_dist=True)
+
+    def _add_validation_loss(self, batch: Any) -> None:
+        # Every kind of batch ends in a tensor with a row for each window or event.
+        rows = len(batch[-1])
+        if rows:
+            self._validation_loss.update(self.loss(batch), weight=rows)
+
+    def _take_validation_loss(self) -> Tensor:
+        mean = self._validation_loss.compute()
+        self._validation_loss.reset()
+        return mean
 
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
     @torch.no_grad()
     def error(self, batches: Iterable[Any]) -> float:
-        """What validation would log as `val_rmse` for these batches, without a Trainer."""
+        """What validation would log as the monitored score of these batches, without a Trainer."""
         self.eval()
+        if self.settings.monitor == "loss":
+            for batch in batches:
+                self._add_validation_loss(batch)
+            return float(self._take_validation_loss())
         for batch in batches:
             self.validation_step(batch, 0)
         return float(self.take_scores()["rmse"])

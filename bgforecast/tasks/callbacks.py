@@ -11,6 +11,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from tqdm import tqdm
 
+from bgforecast.config.sections import TrainingSettings
 from bgforecast.tasks.base import MONITOR, Task
 
 # Called with the fit's name, the epoch and its scores.
@@ -23,14 +24,16 @@ class Epochs(Callback):
     """Seeds each epoch, keeps the best weights, stops early, reports and checkpoints."""
 
     def __init__(
-        self, name: str, seed: int, patience: int, report: EpochReport | None, checkpoint: Path | None
+        self, name: str, seed: int, settings: TrainingSettings, report: EpochReport | None, checkpoint: Path | None
     ) -> None:
         self.name = name
         self.seed = seed
-        self.patience = patience
+        self.settings = settings
         self.report = report
         self.checkpoint = checkpoint
         self.best = math.inf
+        # The error when `waited` was last set back. Gains too small to count alone add up against it.
+        self.to_beat = math.inf
         self.waited = 0
         self.weights: dict[str, Tensor] = {}
 
@@ -40,18 +43,21 @@ class Epochs(Callback):
         return "_Epochs"
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "waited": self.waited, "weights": self.weights}
+        return {"best": self.best, "to_beat": self.to_beat, "waited": self.waited, "weights": self.weights}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.best = state["best"]
+        self.to_beat = state.get("to_beat", self.best)
         self.waited = state["waited"]
         self.weights = state["weights"]
 
     def consider(self, error: float, task: LightningModule) -> None:
         """Keep the task's weights if their validation `error` is the least so far."""
+        if error < self.to_beat - self.settings.min_gain:
+            self.to_beat = error
+            self.waited = 0
         if error < self.best:
             self.best = error
-            self.waited = 0
             self.weights = {key: value.detach().cpu().clone() for key, value in task.state_dict().items()}
 
     def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
@@ -61,8 +67,8 @@ class Epochs(Callback):
 
     def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
         self.waited += 1
-        self.consider(float(trainer.callback_metrics[MONITOR]), task)
-        if self.waited >= self.patience:
+        self.consider(float(trainer.callback_metrics[f"val_{self.settings.monitor}"]), task)
+        if self.waited >= self.settings.patience:
             trainer.should_stop = True
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
@@ -78,7 +84,8 @@ class Epochs(Callback):
                 partial.replace(self.checkpoint)
 
     def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
-        task.load_state_dict(self.weights)
+        if self.settings.keep_weights == "best":
+            task.load_state_dict(self.weights)
 
 
 class Progress(Callback):

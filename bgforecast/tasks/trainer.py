@@ -42,7 +42,7 @@ class Fit:
     def run(self, report: EpochReport | None, device_count: int) -> str:
         """Train the task, as one of `device_count` processes, and leave it on the CPU. Returns the kind of device."""
         training = self.task.settings
-        epochs = Epochs(self.name, self.seed, training.patience, report, self.checkpoint)
+        epochs = Epochs(self.name, self.seed, training, report, self.checkpoint)
         epochs.consider(self.start_error, self.task)
         callbacks: list[Callback] = [epochs]
         if self.settings.enable_progress_bar:
@@ -54,6 +54,7 @@ class Fit:
                 strategy=_strategy(self.settings.strategy, device_count),
                 deterministic=_determinism(self.settings),
                 max_epochs=training.epochs or epochs_for_steps,
+                gradient_clip_val=training.gradient_clip,
                 callbacks=callbacks,
             )
             resume_from = self.checkpoint if self.resumes else None

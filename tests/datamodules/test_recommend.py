@@ -147,6 +147,22 @@ def test_ranges_and_averages_come_from_the_training_part():
     assert plain.schema.ranges.high[1:3] == [40, 4]
 
 
+def test_both_classes_of_examples_can_score_the_same_people():
+    # Snacks follow both boluses of the test day, so neither is inertial.
+    snacking = made_up(extra=[(4, hour + 25 / 60, "carbs", 5, 0, None, None) for hour in (8, 12)])
+    loose = {"examples": "unrestricted", "min_events": 1}
+    assert RecommendDataModule(snacking, "bolus", recommend=loose).left_out == {}
+    same = RecommendDataModule(snacking, "bolus", recommend=loose | {"same_people": True})
+    assert same.left_out == {"a": "0 inertial test events (needs 1)"}
+    assert count(made_up(), "bolus", examples="unrestricted", same_people=True) == 26
+
+
+@pytest.mark.parametrize(("least", "left_out"), [(5, {}), (6, {"a": "5 events in the whole record (needs 6)"})])
+def test_a_person_can_be_asked_for_events_in_their_whole_record(least, left_out):
+    data = RecommendDataModule(made_up(), "carbs-no-bolus", recommend={"min_events": 1, "min_logged_events": least})
+    assert data.left_out == left_out
+
+
 def test_people_with_too_few_examples_are_listed():
     cohort = made_up()
     other = pl.lit("b").alias("subject")

@@ -14,7 +14,7 @@ WHERE = $(call option,--data,DATA) $(call option,--out,OUT)
 WHAT = $(call option,--model,MODEL) $(call option,--scenario,SCENARIO)
 
 .DEFAULT_GOAL := help
-.PHONY: help install train-forecast train-recommend tune study pretrain explore ui test test-all lint benchmark
+.PHONY: help install train-forecast train-recommend tune study pretrain explore ui test test-all lint benchmark record-study docs
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-16s %s\n", $$1, $$2}' Makefile
@@ -60,5 +60,11 @@ lint: $(READY) ## ruff, mypy and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(READY) ## measure speed and memory beside the peers; needs an idle machine
+benchmark: $(READY) ## measure speed and memory, or the benchmarks that ARGS names; timings need an idle machine
 	@$(BIN)/python -m experiments.benchmarks $(WHERE) $(ARGS)
+
+record-study: $(READY) ## run or resume the study in CONFIG, and keep its summary in experiments/results/
+	@$(BIN)/python -m experiments.manual.record_study $(FILE) $(WHERE) $(ARGS)
+
+docs: $(READY) ## write the figures of experiments/results/ into the README and the manual
+	@$(BIN)/python -m experiments.manual $(ARGS)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -42,6 +43,31 @@ def train_command(data: str | None, *settings: str) -> dict[str, Any]:
     }
     audit = {f"{p['route']} {p['kind']}": [p["mean"][-1], p["wrong_sign"]] for p in metrics.get("audit", [])}
     return cost | {"training_s": metrics["training_s"], "horizons": scores, "alerts": alerts, "audit": audit}
+
+
+@cache
+def cohort_of(data: str | None) -> Any:
+    """DATA, or else the simulated cohort."""
+    import bgforecast
+
+    return bgforecast.read(data) if data else bgforecast.simulate()
+
+
+def tested(data: str | None, *settings: str) -> dict[str, Any]:
+    """The metrics.json of `bgforecast train`, without its files and tracking, and the CPU time of the fit."""
+    from bgforecast import configure
+    from bgforecast.tasks.fitting import FitHooks
+    from bgforecast.workflows.jobs import job_for
+    from bgforecast.workflows.jobs.base import load_cohort
+
+    config = configure(None, "trainer.enable_progress_bar=false", *settings)
+    job = job_for(config.task)
+    config = job.complete(config)
+    module = job.prepare(config, cohort_of(data) if data else load_cohort(config))
+    started = time.process_time()
+    model = job.fit(config, module, FitHooks())
+    training_cpu_s = time.process_time() - started
+    return job.test(model, module).metrics | {"training_cpu_s": training_cpu_s}
 
 
 def prepared(data: str | None, *settings: str) -> tuple[Any, Any]:

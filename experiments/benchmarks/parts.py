@@ -6,8 +6,10 @@ import os
 import sys
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from bgforecast.files import write_atomically
@@ -22,6 +24,15 @@ def folder_name(benchmark: str, data: str | None, code: dict[str, Any]) -> str:
     paths = [Path(data).resolve(), *sorted(Path(data).resolve().rglob("*"))] if data else []
     files = [(str(path), path.stat().st_mtime_ns) for path in paths if path.is_file()]
     return f"{benchmark}-{code['commit']}-{hashlib.sha256(repr(files).encode()).hexdigest()[:10]}"
+
+
+@contextmanager
+def workspace() -> Iterator[Path]:
+    """A folder for the files that a part makes, which lasts as long as the parts do."""
+    with TemporaryDirectory() as scratch:
+        folder = Path(os.environ.get(FOLDER_VARIABLE) or scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        yield folder
 
 
 def part(name: str, work: Callable[..., Any], *arguments: Any) -> Any:

@@ -11,6 +11,7 @@ from bgforecast.models.dose_solver import recommend_from_record
 from bgforecast.signals.grid import DAY, HOUR, mark_of, record_of, time_of
 from bgforecast.signals.meal_bolus_log import ACTION_DELAY_MARKS, Actions, meal_bolus_logs
 from bgforecast.units import LOW_MGDL
+from experiments.benchmarks.common import cohort_of, report
 
 _FIRST_DAYS = 14  # are only learned from
 _FOLLOW = 4 * HOUR  # any longer, and most meals are followed by the next
@@ -18,8 +19,9 @@ _CLEARLY = 0.2  # less or more than the person's own bolus, by this share
 _GLUCOSE_BANDS_MGDL = (100, 130, 160, 200)
 
 
-def compare_meals(cohort: Cohort) -> dict[str, Any]:
+def measure(data: str | None = None) -> dict[str, Any]:
     """Nobody took its amounts, so this can show only whether it would have given less where a low followed."""
+    cohort = cohort_of(data)
     asked = pl.DataFrame([row for subject in cohort.ids for row in _meals(cohort, subject)], infer_schema_length=None)
     meals = asked.drop_nulls("recommended_u").with_columns(ratio=pl.col("recommended_u") / pl.col("taken_u"))
     is_less = pl.col("ratio") < 1 - _CLEARLY
@@ -40,7 +42,7 @@ def compare_meals(cohort: Cohort) -> dict[str, Any]:
         "mean_absolute_difference_u": (meals["recommended_u"] - meals["taken_u"]).abs().mean(),
         "ratio_p10_median_p90": np.percentile(meals["ratio"], [10, 50, 90]).tolist(),
         "person_ratio_least_median_most": np.percentile(person_ratios, [0, 50, 100]).tolist(),
-        "groups": groups.to_dicts(),
+        "groups": {row.pop("group"): row for row in groups.to_dicts()},
         "more_lows_where_less": _more_lows(meals, "less", ["subject"]),
         "more_lows_where_less_at_like_glucose": _more_lows(meals, "less", ["subject", "band"]),
         "more_lows_where_glucose_was_lowest": _more_lows(meals, "lowest", ["subject"]),
@@ -78,3 +80,7 @@ def _more_lows(meals: pl.DataFrame, flag: str, within: list[str]) -> dict[str, A
     weighted = (pl.col("difference") * pl.col("weight")).sum() / pl.col("weight").sum()
     by_person = strata.drop_nulls().group_by("subject").agg(weighted).sort("subject")["difference"].to_numpy()
     return paired_difference(by_person, np.zeros(len(by_person)), lower_is_better=False)
+
+
+if __name__ == "__main__":
+    report(measure)

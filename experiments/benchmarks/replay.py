@@ -1,49 +1,44 @@
-"""The in-range recommender beyond `bgforecast replay`: in other bodies, at DATA's real meals, and how long it takes."""
+"""The in-range recommender where the truth is known: on the simulator's bench, and in bodies with other equations."""
 
-import time
-from contextlib import suppress
-from datetime import timedelta
-
-import numpy as np
+import json
+from functools import partial
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import bgforecast
-from bgforecast.models.dose_solver import recommend_from_record
 from experiments.benchmarks.bodies import Bergman, LoopCurves
-from experiments.benchmarks.common import report
 from experiments.benchmarks.other_bodies import replay_body
-from experiments.benchmarks.real_meals import compare_meals
+from experiments.benchmarks.parts import part
+
+_QUIET = ("tracking.enabled=false", "trainer.enable_progress_bar=false")
 
 
-def measure(data: str | None = None) -> dict:
-    found = {"answer_ms": answer_ms(), "other_bodies": other_bodies()}
-    if data:
-        found["real_meals"] = compare_meals(bgforecast.read(data))
+def measure() -> dict:
+    runs = {
+        "harder": partial(_bench, "in-range"),
+        "tidy": partial(_bench, "in-range", harder=False),
+        "corrector_at_meals": partial(_bench, "corrector", weeks=0),
+        "corrector_at_highs": partial(_bench, "corrector", "scenario=bolus", weeks=0),
+        "bergman": partial(replay_body, Bergman, seed=1),
+        "loop_curves": partial(replay_body, LoopCurves, seed=2),
+        "closed_loop": partial(replay_body, LoopCurves, seed=3, closed_loop=True),
+    }
+    return {name: part(name, run) for name, run in runs.items()}
+
+
+def _bench(recommender: str, *settings: str, **bench: Any) -> dict:
+    """`bgforecast replay`'s scores by kind of moment and adviser, with the paired change in risk from the reference."""
+    with TemporaryDirectory() as folder:
+        metrics = bgforecast.replay(recommender, *_QUIET, *settings, out=folder, **bench)
+    groups = metrics["decisions"] | ({"week": metrics["weeks"]} if metrics["weeks"] else {})
+    found: dict = {}
+    for moment, group in groups.items():
+        found[moment] = {}
+        for adviser, scores in group["recommenders"].items():
+            change = scores.pop("against").get(group["reference"], {}).get("risk")
+            found[moment][adviser] = scores | {"change": change}
     return found
 
 
-def other_bodies() -> dict:
-    return {
-        "Bergman": replay_body(Bergman, seed=1),
-        "Loop's curves": replay_body(LoopCurves, seed=2),
-        "Loop's curves, closed loop": replay_body(LoopCurves, seed=3, closed_loop=True),
-    }
-
-
-def answer_ms() -> dict[str, float]:
-    """Medians. A day's first answer includes the fit to the three weeks before it, and later ones reuse that."""
-    cohort = bgforecast.simulate(subjects=2, days=56, harder=True)
-    last = cohort.readings["time"].max()
-    seconds: dict[str, list[float]] = {"first_of_a_day": [], "later": []}
-    for subject in cohort.ids:
-        for days_ago in range(20):
-            for name, hours_ago in (("first_of_a_day", 12), ("later", 5)):
-                at = last - timedelta(days=days_ago, hours=hours_ago)
-                started = time.perf_counter()
-                with suppress(bgforecast.InputError):
-                    recommend_from_record(cohort, subject, at, carbs=45)
-                    seconds[name].append(time.perf_counter() - started)
-    return {name: 1000 * float(np.median(each)) for name, each in seconds.items()}
-
-
 if __name__ == "__main__":
-    report(measure)
+    print(json.dumps(measure(), indent=1))

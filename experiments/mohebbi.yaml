@@ -1,8 +1,7 @@
 title: "Mohebbi: population, fine-tuned and personal LSTMs against ARIMA"
 note: >-
-  Glucose alone. 30% of the people are held out and tested on their last 7 days; personal models learn from the 1, 3
-  or 7 days before. Unlike the paper, gaps are filled only from earlier readings, and ARIMA's order is searched up to
-  (5, 2, 5).
+  Glucose alone, from each person's last 14 days, less the days with 70% of their readings or fewer. 30% of the people
+  are held out and tested on their last 7 days; personal models learn from the 1, 3 or 7 days before.
 paper:
   citation: >-
     Mohebbi et al., Short Term Blood Glucose Prediction based on Continuous Glucose Monitoring Data,
@@ -13,9 +12,9 @@ paper:
 settings:
   unit: mmol/L
   simulation: {subjects: 50, days: 14}
-  split: {kind: people, test: 0.3, validation: 0.1, test_days: 7}
+  split: {kind: people, test: 0.3, validation: 0.1, test_days: 7, record_days: 14, min_coverage: 0.7}
   inputs: {horizons_min: [15, 30, 45, 60, 90], past: [], context: [], static: []}
-  network: {hidden: 64, layers: 2, bidirectional: true, head: [64], max_p: 5, max_d: 2, max_q: 5}
+  network: {hidden: 64, layers: 2, bidirectional: true, head: [64], max_p: 24, max_d: 4, max_q: 24, interpolate: true}
   training:
     {loss: rmse, optimizer: radam, learning_rate: 1.0e-3, weight_decay: 0, batch_size: 64, epochs: 200,
      schedule: plateau, plateau_patience: 10, patience: 20}
@@ -23,10 +22,15 @@ settings:
 
 matrix:
   model:
-    population LSTM: &lstm {model: lstm, training.output: autoregressive, training.ensemble: 3, training.stride_min: 20}
+    population LSTM: &lstm
+      model: lstm
+      training.output: autoregressive
+      training.ensemble: 3
+      training.stride_min: 20
+      training.complete_windows: true
     fine-tuned LSTM: {<<: *lstm, training.mode: finetune}
     personal LSTM: {<<: *lstm, training.mode: personal, training.stride_min: 5}
-    ARIMA: {model: arima}
+    ARIMA: {model: arima, training.all_own_days: true}
   days:
     1 day: {training.last_days: 1}
     3 days: {training.last_days: 3}

@@ -22,19 +22,32 @@ _FEWEST_READINGS = 24
 
 
 class Arima(Network):
-    """Fitted on the last `fit_days` of one person's training windows. Until then it is persistence."""
+    """Fitted on the last `fit_days` of one person's training windows. Until then it is persistence.
+
+    Gaps in those days are closed up or, with `interpolate`, bridged by a line between two training readings.
+    """
 
     weight: Tensor
     bias: Tensor
     order: Tensor
 
-    def __init__(self, schema: Schema, *, max_p: int = 3, max_q: int = 2, max_d: int = 1, fit_days: int = 7) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        *,
+        max_p: int = 3,
+        max_q: int = 2,
+        max_d: int = 1,
+        fit_days: int = 7,
+        interpolate: bool = False,
+    ) -> None:
         super().__init__()
         check_counts(max_p=max_p, fit_days=fit_days)
         if min(max_q, max_d) < 0:
             raise InputError("network.max_q and network.max_d cannot be negative.")
         self.schema = schema
         self.fit_days = fit_days
+        self.interpolate = interpolate
         self.limits = {"max_p": max_p, "max_q": max_q, "max_d": max_d, "start_p": min(2, max_p), "start_q": 0}
         if max_d == 0:
             self.limits["d"] = 0  # pmdarima refuses to test for differencing with that limit
@@ -51,8 +64,7 @@ class Arima(Network):
         schema = self.schema
         gain = schema.past_scaler.gain[0]
         spacing = int(np.clip(np.median(np.diff(data.marks)), 1, 3)) if data.marks.size > 1 else 1
-        # The sensor's own rhythm, with long breaks closed up.
-        series = data.glucose[-self.fit_days * DAY // spacing :].astype(float)
+        series = self._series(data, spacing)
         if series.size < _FEWEST_READINGS or np.ptp(series) == 0:
             return
         places = np.arange(schema.steps - 1, -1, -spacing)[::-1]
@@ -67,6 +79,14 @@ class Arima(Network):
         self.weight[places.copy()] = torch.from_numpy(weight @ spread).float()
         self.bias.copy_(torch.from_numpy(bias @ spread))
         self.order.copy_(torch.tensor(model.order))
+
+    def _series(self, data: FitData, spacing: int) -> np.ndarray:
+        """Scaled glucose at the sensor's own rhythm, which is a reading every `spacing` marks."""
+        glucose = data.glucose.astype(float)
+        if self.interpolate and glucose.size:
+            marks = np.arange(data.marks[-1], data.marks[0] - 1, -spacing)[::-1]
+            glucose = np.interp(marks, data.marks, glucose)
+        return glucose[-self.fit_days * DAY // spacing :]
 
 
 def linear_map(fitted: Any, readings: int, ahead: int) -> tuple[np.ndarray, np.ndarray]:

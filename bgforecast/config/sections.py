@@ -23,6 +23,10 @@ class SplitSettings(Section):
     test_days: PositiveFloat | None = None
     validation_days: PositiveFloat | None = None
     day_start_hour: Annotated[int, Field(ge=0, le=23)] | None = None
+    # Before any split, each record is cut to its last days.
+    record_days: PositiveFloat | None = None
+    # A day counts only with more than this share of its readings, and so does a person's whole period.
+    min_coverage: Share | None = None
     # Leaks: gaps are interpolated before windows are cut, so a later reading reaches the present.
     interpolate: bool = False
     # Apart from the training seed, so that models of every seed are scored on the same points.
@@ -83,6 +87,8 @@ class TrainingSettings(Section):
         ensemble: How many forecasters are trained and averaged.
         stride_min: Minutes between training windows.
         last_days: Train only on this many of each person's last days.
+        complete_windows: Train a forecaster only on windows whose history lacks no reading.
+        all_own_days: Fit `arima` to all of a held-out person's days before the test, and keep none for validation.
         init_from: The folder of a saved model to start from.
         pretrained: Also fine-tune the shipped network, and blend the two. It is on by default for `hybrid` alone.
 
@@ -111,6 +117,8 @@ class TrainingSettings(Section):
     ensemble: PositiveInt = 1
     stride_min: Minutes = 5
     last_days: PositiveFloat | None = None
+    complete_windows: bool = False
+    all_own_days: bool = False
     init_from: str | None = None
     pretrained: bool = False
 

@@ -56,12 +56,16 @@ def describe(split: SplitSettings) -> str:
         "last-days": f"each person's last {split.test_days or 10:g} days test, "
         f"the {split.validation_days or 10:g} before validate",
     }[split.kind]
+    if split.record_days:
+        text += f"; only the last {split.record_days:g} days of each record"
+    if split.min_coverage:
+        text += f"; only days and people with over {split.min_coverage:.0%} of their readings"
     return f"LEAKY PROTOCOL ({'; '.join(split.leaks)}): {text}" if split.leaks else text
 
 
 def _cuts(record: Record, marks: np.ndarray, split: SplitSettings) -> tuple[int, int]:
     if split.kind == "last-days":
-        test = _days_back(int(marks[-1]) + 1, split.test_days or 10, split.day_start_hour)
+        test = days_back(int(marks[-1]) + 1, split.test_days or 10, split.day_start_hour)
         return test - round((split.validation_days or 10) * DAY), test
     if split.kind == "official":
         if not record.marks("official_test").size:
@@ -80,7 +84,8 @@ def _cuts(record: Record, marks: np.ndarray, split: SplitSettings) -> tuple[int,
     return int(cuts[0]), int(cuts[1])
 
 
-def _days_back(end: int, days: float, day_start_hour: int | None) -> int:
+def days_back(end: int, days: float, day_start_hour: int | None) -> int:
+    """The mark `days` before the mark `end`."""
     if day_start_hour is not None:
         # To the nearest start of a day: a last day of a few hours is joined to the one before.
         end = round((end - day_start_hour * HOUR) / DAY) * DAY + day_start_hour * HOUR
@@ -99,6 +104,6 @@ def _by_people(marks: dict[str, np.ndarray], split: SplitSettings) -> dict[str, 
     for subject in order[:tested]:
         spans[subject] = {"test": EVER}
         if split.test_days:
-            cut = _days_back(int(marks[subject][-1]) + 1, split.test_days, split.day_start_hour)
+            cut = days_back(int(marks[subject][-1]) + 1, split.test_days, split.day_start_hour)
             spans[subject] = {"own": (EVER[0], cut), "test": (cut, EVER[1])}
     return spans

@@ -13,6 +13,7 @@ from bgforecast.config.sections import TrainingSettings
 from bgforecast.datamodules.forecast.datamodule import ForecastDataModule, loader
 from bgforecast.datamodules.forecast.personal import latest, own_windows
 from bgforecast.datamodules.forecast.windows import Gather, Schema, Windows
+from bgforecast.datamodules.inclusion import has_whole_history
 from bgforecast.errors import InputError
 from bgforecast.models.assembly import assemble, first_step
 from bgforecast.models.forecaster import Forecaster, ForecasterState
@@ -36,6 +37,10 @@ def train_forecaster(
 ) -> Forecaster:
     """`config` must be complete. Training begins at the weights of `start`, which `start_of` finds for `data`."""
     training = config.training
+    if training.all_own_days and not entry_of(config.model).personal_only:
+        raise InputError(
+            f"training.all_own_days is for arima, which needs no validation. Leave it out for '{config.model}'."
+        )
     schema = data.schema
     fitter = _Fitter(config, schema, hooks, start if start is not None and start.is_pretrained else None)
     shared = None
@@ -46,11 +51,13 @@ def train_forecaster(
     if training.mode == "population" or (training.mode == "finetune" and shared is None):
         # With fine-tuning to follow, `last_days` limits that alone.
         train = latest(data.windows("train"), training.last_days if training.mode == "population" else None)
+        train = _trainable(train, data, training)
         shared = fitter.fit(shared, train, data.windows("validation"), training, "")
     own = {}
     if training.mode != "population":
         settings = training if shared is None else config.finetune.applied_to(training)
         for number, (subject, (train, validation)) in enumerate(_people(config, data).items()):
+            train = _trainable(train, data, training)
             own[subject] = fitter.fit(copy.deepcopy(shared), train, validation, settings, f"own{number}")
     seen = Provenance.of(data.records, data.spans)
     if start is not None:
@@ -66,8 +73,34 @@ def train_forecaster(
     return model
 
 
+def _trainable(windows: Windows, data: ForecastDataModule, training: TrainingSettings) -> Windows:
+    """The windows that `training.complete_windows` allows."""
+    if not training.complete_windows:
+        return windows
+    records = {record.subject: record for record in data.records}
+    complete = np.zeros(len(windows), bool)
+    for who in np.unique(windows.who):
+        own = windows.who == who
+        complete[own] = has_whole_history(records[windows.subjects[who]], windows.mark[own], data.schema.steps)
+    if not complete.any():
+        raise InputError(
+            "training.complete_windows leaves a network nothing to learn from: every history lacks a reading. Leave "
+            "it out, or shorten inputs.history_min."
+        )
+    return windows.take(complete)
+
+
+def _own_windows(config: Config, data: ForecastDataModule, subject: str) -> tuple[Windows, Windows] | None:
+    training = config.training
+    parts = own_windows(data, subject, training.last_days)
+    if parts is None or not training.all_own_days or "own" not in data.spans[subject]:
+        return parts
+    own = latest(data.windows("own").of(subject), training.last_days)
+    return own, own
+
+
 def _people(config: Config, data: ForecastDataModule) -> dict[str, tuple[Windows, Windows]]:
-    parts = {subject: own_windows(data, subject, config.training.last_days) for subject in data.spans}
+    parts = {subject: _own_windows(config, data, subject) for subject in data.spans}
     people = {subject: windows for subject, windows in parts.items() if windows is not None}
     if people:
         return people

@@ -16,11 +16,12 @@ from bgforecast.datamodules.batches import Batches
 from bgforecast.datamodules.forecast.adoption import adopt_scaling
 from bgforecast.datamodules.forecast.schema import choose_inputs, fit_schema
 from bgforecast.datamodules.forecast.windows import Gather, Moments, Schema, Windows, cut_windows
+from bgforecast.datamodules.inclusion import included_records
 from bgforecast.datamodules.splits import describe, learned_until, split_spans
 from bgforecast.errors import InputError
 from bgforecast.readers import read
 from bgforecast.signals.context import GRID_PADDING_MARKS
-from bgforecast.signals.grid import HOUR, STEP_US, Record, can_forecast, record_of
+from bgforecast.signals.grid import HOUR, STEP_US, Record, can_forecast
 from bgforecast.signals.identity import Roster
 
 _MANY_WINDOWS = 1_000_000
@@ -65,11 +66,11 @@ class ForecastDataModule(LightningDataModule):
         self.inputs = inputs
         self.batch_size = batch_size
         self.seed = seed
-        self.records = [record_of(self.cohort, subject) for subject in self.cohort.ids]
+        self.notes: list[str] = []
+        self.records = included_records(self.cohort, split, self.notes)
         if split.interpolate:
             self.records = [_interpolated(record) for record in self.records]
         self.spans = split_spans(self.records, split)
-        self.notes: list[str] = []
         # The schema of a pre-trained network, whose scaling this one is to take over.
         self.adopted: Schema | None = None
         self._schema = schema
@@ -236,6 +237,6 @@ def _interpolated(record: Record) -> Record:
     marks = np.concatenate([grid.first + np.arange(grid.length) for grid in grids])
     known = ~np.isnan(glucose)
     times = marks[known] * STEP_US
-    return replace(
-        record, time_us=times, glucose=glucose[known], fingerstick=np.zeros(times.size, bool), measured=record
-    )
+    sticks = np.zeros(times.size, bool)
+    measured = record.measured or record
+    return replace(record, time_us=times, glucose=glucose[known], fingerstick=sticks, measured=measured)

@@ -13,6 +13,7 @@ from bgforecast.config.recommend import RecommendSettings
 from bgforecast.config.resolve import validate
 from bgforecast.config.sections import SplitSettings
 from bgforecast.datamodules.batches import Batches
+from bgforecast.datamodules.inclusion import included_records
 from bgforecast.datamodules.recommend.examples import DosingEvent, Examples, events_in
 from bgforecast.datamodules.recommend.inputs import (
     DosingHabits,
@@ -102,7 +103,8 @@ class RecommendDataModule(LightningDataModule):
         self.batch_size = batch_size
         self.seed = seed
         self._schema = schema
-        self.records = [record_of(self.cohort, subject) for subject in self.cohort.ids]
+        self.notes: list[str] = []
+        self.records = included_records(self.cohort, split, self.notes)
         self.spans = split_spans(self.records, split)
         self.meal_bolus_logs: dict[str, list[MealBolusLog]] = {}
         for record in self.records:
@@ -113,7 +115,6 @@ class RecommendDataModule(LightningDataModule):
                 )
         self._actions = {subject: actions_of(own, scenario, recommend) for subject, own in self.meal_bolus_logs.items()}
         self._examples: dict[str, Examples] = {}
-        self.notes: list[str] = []
         by_time = sum(log.by_time for own in self.meal_bolus_logs.values() for log in own)
         if by_time and recommend.anchor_meals:
             self.notes.append(f"{by_time:,} meals were anchored by time alone: their bolus has no calculator entry.")

@@ -1,67 +1,40 @@
-"""Recommenders' accuracy against the baselines, their training time for one seed, and one recommendation's latency."""
-
-import json
-import statistics
-import sys
-import time
-from contextlib import suppress
-from tempfile import TemporaryDirectory
+"""The learned recommenders at their defaults, against the baselines: inertial examples, under the standard protocol."""
 
 import bgforecast
-from bgforecast.tasks.fitting import FitHooks
-from bgforecast.workflows.jobs import recommend as job
-from bgforecast.workflows.jobs.base import load_cohort
+from experiments.benchmarks.common import report, tested
+from experiments.benchmarks.parts import part
 
-_RUNS = {
-    "corrector": ("carbs", "carbs-no-bolus", "bolus", "bolus-given-carbs"),
-    "lstm": ("carbs", "bolus-given-carbs"),
-    "nbeats": ("carbs", "bolus-given-carbs"),
+_SCENARIOS = {
+    "corrector": ("bolus-given-carbs", "bolus", "carbs", "carbs-no-bolus"),
+    "lstm": ("bolus-given-carbs", "carbs"),
+    "nbeats": ("bolus-given-carbs", "carbs"),
 }
-_CALLS = 200
+_TARGET_RESPONSE = ("wrong_sign", "per_100_mgdl", "rule_of_thumb_per_100_mgdl")
 
 
 def measure(data: str | None = None) -> dict:
-    """Inertial examples under the standard protocol, with each model's defaults. Without `data`, simulated people."""
-    cohort = load_cohort(bgforecast.configure(None, {"data": data}))
-    runs = {f"{model} {scenario}": _run(cohort, model, scenario) for model in _RUNS for scenario in _RUNS[model]}
-    return {"simulated": cohort.simulated, "runs": runs}
+    found: dict = {
+        model: {scenario: part(f"{model}-{scenario}", _scores, data, model, scenario) for scenario in scenarios}
+        for model, scenarios in _SCENARIOS.items()
+    }
+    return found | {"simulated": part("simulated", _scores, None, "corrector", "bolus-given-carbs")}
 
 
-def _run(cohort: bgforecast.Cohort, name: str, scenario: str) -> dict:
-    settings = {"model": name, "scenario": scenario, "trainer.enable_progress_bar": False}
-    config = job.complete(bgforecast.configure(None, settings))
-    started = time.perf_counter()
+def _scores(data: str | None, model: str, scenario: str) -> dict:
     try:
-        data = job.prepare(config, cohort)
-    except bgforecast.InputError as error:
-        return {"not_run": str(error)}
-    prepared = time.perf_counter()
-    model = job.fit(config, data, FitHooks())
-    seconds = prepared - started + (time.perf_counter() - prepared) / config.recommend.seeds
-    result = job.test(model, data)
-    rmse = {row: scores["rmse"] for row, scores in result.metrics["scores"].items()}
-    with TemporaryDirectory() as folder:
-        model.save(folder)
-        loaded = bgforecast.load(folder)
-    latencies_ms = []
-    for row in result.predictions.sample(_CALLS, with_replacement=True, seed=0).iter_rows(named=True):
-        asked = time.perf_counter()
-        with suppress(bgforecast.InputError):  # a refusal is quicker, and is not counted
-            loaded.recommend(cohort, row["subject"], row["time"], 140, 60, row["planned_carbs"] or None)
-            latencies_ms.append(1000 * (time.perf_counter() - asked))
+        metrics = tested(data, "task=recommend", f"model={model}", f"scenario={scenario}")
+    except bgforecast.InputError as refusal:
+        return {"not_run": str(refusal)}
     return {
-        "people": len(result.metrics["subjects"]),
-        "rmse": rmse,
-        "rmse_of_estimates": {name: scores["rmse"] for name, scores in result.metrics["estimates"].items()},
-        "less_recent_ratio": result.metrics["tests"]["best"]["recent_ratio"]["rmse"],
-        "to_recent_ratio": rmse["best"] / rmse["recent_ratio"],
-        "to_carb_ratio": rmse["best"] / rmse["carb_ratio"],
-        "to_time_of_day": rmse["best"] / rmse["time_of_day"],
-        "wrong_sign": result.metrics["target_response"]["wrong_sign"],
-        "one_seed_s": seconds,
-        "median_recommendation_ms": statistics.median(latencies_ms) if latencies_ms else None,
+        "people": len(metrics["subjects"]),
+        "rmse": {row: scores["rmse"] for row, scores in metrics["scores"].items()},
+        "less": {baseline: test["rmse"] for baseline, test in metrics["tests"]["best"].items()},
+        "estimates": metrics["estimates"],
+        "target_response": {name: metrics["target_response"][name] for name in _TARGET_RESPONSE},
+        "meals": metrics["census"]["meals"]["total"],
+        "training_cpu_s": metrics["training_cpu_s"],
     }
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:2]), indent=1))
+    report(measure)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 from bgforecast.errors import InputError
@@ -43,7 +44,7 @@ def _field(value: Any, key: str) -> float:
         value = value[key]
     elif key not in ("mean", "p"):
         raise InputError(f"a plain number has no '{key}'")
-    if not isinstance(value, int | float):
+    if not isinstance(value, Real):
         raise InputError(f"{value!r} is not a number")
     return value
 

@@ -13,6 +13,7 @@ seeds: 10
 
 settings:
   task: recommend
+  trainer: {side_by_side: true}
   simulation: {subjects: 12, days: 56}
   split: {kind: last-days, test_days: 10, validation_days: 10}
   recommend: {averages: all, same_people: true}

@@ -20,6 +20,7 @@ people: each
 settings:
   unit: mmol/L
   model: lstm
+  trainer: {side_by_side: true}
   simulation: {subjects: 6, days: 4}
   inputs: {history_min: 120, horizons_min: [60], context: [], static: []}
   network: {hidden: 56, head: []}

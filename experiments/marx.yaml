@@ -15,6 +15,7 @@ seeds: 3
 settings:
   unit: mmol/L
   bands: false
+  trainer: {side_by_side: true}
   simulation: {subjects: 14, days: 6}
   split: {kind: last-days, test_days: 1, validation_days: 1, day_start_hour: 7}
   inputs:

@@ -149,6 +149,8 @@ class TrainerSettings(Section):
     precision: str = "32-true"
     # On a GPU, prefer the kernels that repeat a result to the fastest ones.
     deterministic: bool = True
+    # On the CPU, train small networks of one design at once: a model's people, members and seeds, and a study's cells.
+    side_by_side: bool = False
     enable_progress_bar: bool = True
 
     @property

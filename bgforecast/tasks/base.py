@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
-from torch import Tensor, optim
+from torch import Tensor
 from torch.nn import functional
 from torchmetrics import MeanMetric
 
 from bgforecast.config.resolve import validate
 from bgforecast.config.sections import TrainingSettings
 from bgforecast.errors import InputError
+from bgforecast.tasks.optimizers import build_optimizer, one_cycle, plateau
 
 MONITOR = "val_rmse"
 # In your own Trainer the other settings have no effect, so a logger is not given them.
@@ -23,8 +24,6 @@ _HUBER_DELTA = 1.5
 _LEAST_MSE = 1e-12
 # Looking at a loss makes the CPU wait for the GPU.
 _STEPS_BETWEEN_CHECKS = 100
-_WARMUP_SHARE = 0.2
-_SHORTEST_CYCLE_STEPS = 10
 
 
 @dataclass
@@ -92,7 +91,7 @@ class Task(LightningModule):
         self._epoch.total += loss.detach().float()
         self._epoch.steps += 1
         if self._epoch.steps % _STEPS_BETWEEN_CHECKS == 0:
-            self.require_finite(loss)
+            self.require_finite(loss, self.current_epoch)
         return loss
 
     def epoch_loss(self) -> float:
@@ -132,54 +131,44 @@ class Task(LightningModule):
         self._log_scores("test")
 
     @torch.no_grad()
-    def error(self, batches: Iterable[Any]) -> float:
-        """What validation would log as the monitored score of these batches, without a Trainer."""
+    def validation_scores(self, batches: Iterable[Any]) -> dict[str, float]:
+        """What validation would log for these batches, without a Trainer."""
         self.eval()
-        if self.settings.monitor == "loss":
-            for batch in batches:
-                self._add_validation_loss(batch)
-            return float(self._take_validation_loss())
         for batch in batches:
             self.validation_step(batch, 0)
-        return float(self.take_scores()["rmse"])
+            self.on_validation_batch_end(None, batch, 0)
+        scores = {f"val_{name}": float(value) for name, value in self.take_scores().items()}
+        if self.settings.monitor == "loss":
+            scores["val_loss"] = float(self._take_validation_loss())
+        return scores
+
+    def error(self, batches: Iterable[Any]) -> float:
+        """The one of `validation_scores` that stopping is judged by."""
+        return self.validation_scores(batches)[f"val_{self.settings.monitor}"]
 
     def _log_scores(self, stage: str) -> None:
         scores = self.take_scores()
-        self.require_finite(scores["rmse"])
+        self.require_finite(scores["rmse"], self.current_epoch)
         for name, value in scores.items():
             key = f"{stage}_{name}"
             self.log(key, value.float(), prog_bar=key == MONITOR, sync_dist=True)
 
-    def require_finite(self, value: Tensor) -> None:
+    def require_finite(self, value: Tensor, epoch: int) -> None:
         if not torch.isfinite(value):
             raise InputError(
-                f"The loss became NaN or infinite in epoch {self.current_epoch + 1}: training diverged. Lower "
+                f"The loss became NaN or infinite in epoch {epoch + 1}: training diverged. Lower "
                 f"training.learning_rate (now {self.settings.learning_rate:g}), or use trainer.precision=32-true."
             )
 
     def configure_optimizers(self) -> Any:
         settings = self.settings
-        optimizer = self._optimizer()
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        fused = self.device.type in ("cpu", "cuda") and self.trainer.precision == "32-true"
+        optimizer = build_optimizer(weights, settings, fused)
         if settings.schedule == "constant":
             return optimizer
         if settings.schedule == "plateau":
-            plateau = optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=settings.plateau_patience)
-            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": plateau, "monitor": MONITOR}}
-        steps = max(int(self.trainer.estimated_stepping_batches), _SHORTEST_CYCLE_STEPS)
-        cycle = optim.lr_scheduler.OneCycleLR(
-            optimizer, settings.learning_rate, steps, pct_start=_WARMUP_SHARE, cycle_momentum=False
-        )
+            schedule = {"scheduler": plateau(optimizer, settings), "monitor": MONITOR}
+            return {"optimizer": optimizer, "lr_scheduler": schedule}
+        cycle = one_cycle(optimizer, settings, int(self.trainer.estimated_stepping_batches))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
-
-    def _optimizer(self) -> optim.Optimizer:
-        settings = self.settings
-        weights = [weight for weight in self.parameters() if weight.requires_grad]
-        common: dict[str, Any] = {"lr": settings.learning_rate, "weight_decay": settings.weight_decay}
-        if settings.optimizer == "sgd":
-            return optim.SGD(weights, momentum=settings.momentum, **common)
-        if settings.optimizer == "radam":
-            return optim.RAdam(weights, decoupled_weight_decay=True, **common)
-        # The fused kernels take a third of the time, but cannot follow 16-bit loss scaling on every device.
-        fused = self.device.type in ("cpu", "cuda") and self.trainer.precision == "32-true"
-        adam = optim.AdamW if settings.optimizer == "adamw" else optim.Adam
-        return adam(weights, fused=fused, **common)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -60,15 +60,24 @@ class Epochs(Callback):
             self.best = error
             self.weights = {key: value.detach().cpu().clone() for key, value in task.state_dict().items()}
 
+    def end_epoch(self, scores: Mapping[str, Tensor | float], task: LightningModule) -> bool:
+        """Take note of an epoch's validation scores. Returns whether patience has run out."""
+        self.waited += 1
+        self.consider(float(scores[f"val_{self.settings.monitor}"]), task)
+        return self.waited >= self.settings.patience
+
+    def restore(self, task: LightningModule) -> None:
+        """Give the task the weights that it is to keep."""
+        if self.settings.keep_weights == "best":
+            task.load_state_dict(self.weights)
+
     def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
         # So that a resumed fit draws the same dropout as one that was never stopped.
         epoch_seed = self.seed * _SEED_STRIDE + trainer.current_epoch
         torch.manual_seed(epoch_seed * _SEED_STRIDE + trainer.global_rank)
 
     def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
-        self.waited += 1
-        self.consider(float(trainer.callback_metrics[f"val_{self.settings.monitor}"]), task)
-        if self.waited >= self.settings.patience:
+        if self.end_epoch(trainer.callback_metrics, task):
             trainer.should_stop = True
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
@@ -84,32 +93,37 @@ class Epochs(Callback):
                 partial.replace(self.checkpoint)
 
     def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
-        if self.settings.keep_weights == "best":
-            task.load_state_dict(self.weights)
+        self.restore(task)
+
+
+def progress_bar(title: str, total: int, unit: str, shown: bool, done: int = 0, stays: bool = True) -> tqdm:
+    """A bar on standard error, which leaves standard output to results. In a log file it is drawn seldom."""
+    return tqdm(
+        desc=title,
+        total=total,
+        initial=done,
+        unit=unit,
+        mininterval=0.2 if sys.stderr.isatty() else 15,
+        maxinterval=60,
+        leave=stays,
+        disable=not shown,
+    )
 
 
 class Progress(Callback):
-    """One bar for the whole fit, on standard error, which leaves standard output to results."""
+    """One bar for the whole fit."""
 
     def __init__(self, name: str) -> None:
         self.name = name
         self.bar: tqdm | None = None
 
     def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
-        on_terminal = sys.stderr.isatty()
         is_first_fit = not self.name
-        # A log file gets the first fit's bar alone, and seldom.
-        shown = trainer.is_global_zero and (on_terminal or is_first_fit)
-        self.bar = tqdm(
-            desc=f"Training {self.name}".strip(),
-            total=int(trainer.estimated_stepping_batches),
-            initial=trainer.global_step,
-            unit="batch",
-            mininterval=0.2 if on_terminal else 15,
-            maxinterval=60,
-            leave=is_first_fit,
-            disable=not shown,
-        )
+        # A log file gets the first fit's bar alone.
+        shown = trainer.is_global_zero and (sys.stderr.isatty() or is_first_fit)
+        title = f"Training {self.name}".strip()
+        steps = int(trainer.estimated_stepping_batches)
+        self.bar = progress_bar(title, steps, "batch", shown, done=trainer.global_step, stays=is_first_fit)
 
     def on_train_batch_end(self, *_: Any) -> None:
         if self.bar is not None:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -35,6 +34,49 @@ class FitHooks:
     processes: DeviceProcesses = field(default_factory=DeviceProcesses, init=False, repr=False)
 
 
+@dataclass(frozen=True)
+class FitRequest:
+    """A task to be trained in place, and left on the CPU in evaluation mode.
+
+    `name` must differ between the fits of one model. Give `start_error`, the validation error of the weights that
+    `task` comes with, to keep those unless training improves on them.
+    """
+
+    task: Task
+    train: Batches
+    validation: Batches
+    settings: TrainerSettings
+    hooks: FitHooks
+    name: str = ""
+    seed: int = 0
+    start_error: float = math.inf
+
+    @property
+    def checkpoint(self) -> Path | None:
+        return self.hooks.checkpoints / f"fit-{self.name}.ckpt" if self.hooks.checkpoints else None
+
+    def load_finished(self) -> bool:
+        """Take the weights that an earlier command left for this fit. Returns whether there were any."""
+        if self.checkpoint is None:
+            return False
+        try:
+            weights = load(self.checkpoint.with_suffix(".safetensors").read_bytes())
+        except (FileNotFoundError, SafetensorError):
+            return False
+        self.task.load_state_dict(weights)
+        self.task.eval()
+        return True
+
+    def finish(self, devices: str) -> None:
+        """Record that the task has been trained, on `devices` such as "2 × cuda"."""
+        self.hooks.devices.add(devices)
+        self.task.eval()
+        if self.checkpoint:
+            weights = {key: value.contiguous().clone() for key, value in self.task.state_dict().items()}
+            write_atomically(self.checkpoint.with_suffix(".safetensors"), save(weights))
+            self.checkpoint.unlink(missing_ok=True)
+
+
 def fit(
     task: Task,
     train: Batches,
@@ -45,29 +87,30 @@ def fit(
     seed: int = 0,
     start_error: float = math.inf,
 ) -> None:
-    """Train `task` in place, leaving it on the CPU in evaluation mode with its best weights.
+    """Run the `FitRequest` of these arguments, unless an earlier command has."""
+    request = FitRequest(task, train, validation, settings, hooks, name, seed, start_error)
+    if not request.load_finished():
+        fit_alone(request)
 
-    `name` must differ between the fits of one model. Give `start_error`, the validation error of the weights that
-    `task` comes with, to keep those unless training improves on them.
-    """
-    checkpoint = hooks.checkpoints / f"fit-{name}.ckpt" if hooks.checkpoints else None
-    finished = checkpoint.with_suffix(".safetensors") if checkpoint else None
-    if finished and finished.exists():
-        with suppress(SafetensorError):
-            task.load_state_dict(load(finished.read_bytes()))
-            task.eval()
-            return
-    work = Fit(task, train, validation, settings, name, seed, start_error, checkpoint)
+
+def fit_alone(request: FitRequest) -> None:
+    """Train with a Lightning Trainer of its own, on as many devices as the settings ask for."""
+    hooks = request.hooks
+    work = Fit(
+        request.task,
+        request.train,
+        request.validation,
+        request.settings,
+        request.name,
+        request.seed,
+        request.start_error,
+        request.checkpoint,
+    )
     if work.resumes:
-        _log.info(f"Resuming {name or 'training'} from its last checkpoint.")
-    device_count = count_devices(settings)
+        _log.info(f"Resuming {request.name or 'training'} from its last checkpoint.")
+    device_count = count_devices(request.settings)
     if device_count == 1:
         device_kind = work.run(hooks.on_epoch, device_count)
     else:
         device_kind = hooks.processes.run(work, hooks.on_epoch, device_count)
-    hooks.devices.add(f"{device_count} × {device_kind}")
-    task.eval()
-    if checkpoint and finished:
-        weights = {key: value.contiguous().clone() for key, value in task.state_dict().items()}
-        write_atomically(finished, save(weights))
-        checkpoint.unlink(missing_ok=True)
+    request.finish(f"{device_count} × {device_kind}")

@@ -84,7 +84,9 @@ class RecommendTask(Task):
         drawn = self.network.drawn_horizons
         if drawn is None or drawn >= amount.shape[1]:
             return batch, known
-        chosen = torch.multinomial(known, drawn, replacement=True)
+        # A row that only pads the batch has no example. It draws any horizon, and weighs nothing.
+        is_padding = known.sum(dim=1, keepdim=True) == 0
+        chosen = torch.multinomial(known + is_padding, drawn, replacement=True)
         question = question._replace(
             target=question.target.gather(1, chosen), horizon_min=question.horizon_min.gather(1, chosen)
         )

@@ -15,7 +15,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from bgforecast.config.sections import TrainerSettings
+from bgforecast.config.sections import TrainerSettings, TrainingSettings
 from bgforecast.datamodules.batches import Batches
 from bgforecast.errors import InputError
 from bgforecast.tasks.base import Task
@@ -28,7 +28,7 @@ _DETERMINISTIC_ACCELERATORS = ("cpu",)
 
 @dataclass(frozen=True)
 class Fit:
-    """All that a process needs for one fit. The fields are those of `fitting.fit`."""
+    """All that a process needs for one fit. The fields are those of `FitRequest`."""
 
     task: Task
     train: Batches
@@ -47,13 +47,12 @@ class Fit:
         callbacks: list[Callback] = [epochs]
         if self.settings.enable_progress_bar:
             callbacks.append(Progress(self.name))
-        epochs_for_steps = min(math.ceil(training.steps / len(self.train)), MAX_AUTO_EPOCHS)
         with _quiet(), _determinism_restored():
             trainer = _trainer(
                 self.settings,
                 strategy=_strategy(self.settings.strategy, device_count),
                 deterministic=_determinism(self.settings),
-                max_epochs=training.epochs or epochs_for_steps,
+                max_epochs=most_epochs(training, len(self.train)),
                 gradient_clip_val=training.gradient_clip,
                 callbacks=callbacks,
             )
@@ -70,6 +69,16 @@ class Fit:
     @property
     def resumes(self) -> bool:
         return self.checkpoint is not None and self.checkpoint.exists()
+
+
+def most_epochs(settings: TrainingSettings, batches: int) -> int:
+    """The length of a fit that has so many batches in an epoch, unless it stops early."""
+    return settings.epochs or min(math.ceil(settings.steps / batches), MAX_AUTO_EPOCHS)
+
+
+def runs_plainly_on_cpu(settings: TrainerSettings) -> bool:
+    """Whether a fit is one process on the CPU, at full precision."""
+    return _accelerator(settings) == "cpu" and settings.devices == 1 and settings.precision == "32-true"
 
 
 def count_devices(settings: TrainerSettings) -> int:

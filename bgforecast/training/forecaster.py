@@ -11,9 +11,8 @@ import torch
 from bgforecast.config import Config
 from bgforecast.config.sections import TrainingSettings
 from bgforecast.datamodules.forecast.datamodule import ForecastDataModule, loader
-from bgforecast.datamodules.forecast.personal import latest, own_windows
+from bgforecast.datamodules.forecast.personal import latest
 from bgforecast.datamodules.forecast.windows import Gather, Schema, Windows
-from bgforecast.datamodules.inclusion import has_whole_history
 from bgforecast.errors import InputError
 from bgforecast.models.assembly import assemble, first_step
 from bgforecast.models.forecaster import Forecaster, ForecasterState
@@ -23,18 +22,20 @@ from bgforecast.networks.blend import Blend
 from bgforecast.networks.linear import Ensemble
 from bgforecast.networks.rollout import GrowingWindows, Rollout
 from bgforecast.signals.grid import STEP_MIN
-from bgforecast.tasks.fitting import FitHooks, fit
+from bgforecast.tasks.fitting import FitHooks, FitRequest
 from bgforecast.tasks.forecast import ForecastTask
+from bgforecast.tasks.requests import Training, each_of
 from bgforecast.training.calibration import calibrate
 from bgforecast.training.outputs import check_forecasts
 from bgforecast.training.provenance import Provenance
+from bgforecast.training.selection import personal_windows, trainable
 from bgforecast.training.start import provenance_of
 from bgforecast.training.transfer import copy_weights, finetuning_settings
 
 
-def train_forecaster(
+def forecaster_training(
     config: Config, data: ForecastDataModule, hooks: FitHooks, start: Forecaster | None = None
-) -> Forecaster:
+) -> Training[Forecaster]:
     """`config` must be complete. Training begins at the weights of `start`, which `start_of` finds for `data`."""
     training = config.training
     if training.all_own_days and not entry_of(config.model).personal_only:
@@ -51,14 +52,18 @@ def train_forecaster(
     if training.mode == "population" or (training.mode == "finetune" and shared is None):
         # With fine-tuning to follow, `last_days` limits that alone.
         train = latest(data.windows("train"), training.last_days if training.mode == "population" else None)
-        train = _trainable(train, data, training)
-        shared = fitter.fit(shared, train, data.windows("validation"), training, "")
+        train = trainable(train, data, training)
+        shared = yield from fitter.fit(shared, train, data.windows("validation"), training, "")
     own = {}
     if training.mode != "population":
         settings = training if shared is None else config.finetune.applied_to(training)
-        for number, (subject, (train, validation)) in enumerate(_people(config, data).items()):
-            train = _trainable(train, data, training)
-            own[subject] = fitter.fit(copy.deepcopy(shared), train, validation, settings, f"own{number}")
+        people = personal_windows(config, data)
+        trainings = (
+            fitter.fit(copy.deepcopy(shared), trainable(train, data, training), validation, settings, f"own{number}")
+            for number, (train, validation) in enumerate(people.values())
+        )
+        networks = yield from each_of(trainings, config.trainer)
+        own = dict(zip(people, networks, strict=True))
     seen = Provenance.of(data.records, data.spans)
     if start is not None:
         seen = seen.after(provenance_of(start), data.records)
@@ -73,47 +78,6 @@ def train_forecaster(
     return model
 
 
-def _trainable(windows: Windows, data: ForecastDataModule, training: TrainingSettings) -> Windows:
-    """The windows that `training.complete_windows` allows."""
-    if not training.complete_windows:
-        return windows
-    records = {record.subject: record for record in data.records}
-    complete = np.zeros(len(windows), bool)
-    for who in np.unique(windows.who):
-        own = windows.who == who
-        complete[own] = has_whole_history(records[windows.subjects[who]], windows.mark[own], data.schema.steps)
-    if not complete.any():
-        raise InputError(
-            "training.complete_windows leaves a network nothing to learn from: every history lacks a reading. Leave "
-            "it out, or shorten inputs.history_min."
-        )
-    return windows.take(complete)
-
-
-def _own_windows(config: Config, data: ForecastDataModule, subject: str) -> tuple[Windows, Windows] | None:
-    training = config.training
-    parts = own_windows(data, subject, training.last_days)
-    if parts is None or not training.all_own_days or "own" not in data.spans[subject]:
-        return parts
-    own = latest(data.windows("own").of(subject), training.last_days)
-    return own, own
-
-
-def _people(config: Config, data: ForecastDataModule) -> dict[str, tuple[Windows, Windows]]:
-    parts = {subject: _own_windows(config, data, subject) for subject in data.spans}
-    people = {subject: windows for subject, windows in parts.items() if windows is not None}
-    if people:
-        return people
-    if entry_of(config.model).personal_only:
-        # Unseen people get the mean of the training people's models, which need no validation windows.
-        train = latest(data.windows("train"), config.training.last_days)
-        return {subject: (train.of(subject),) * 2 for subject in train.subjects if len(train.of(subject))}
-    raise InputError(
-        f"training.mode={config.training.mode} needs people with training and validation windows of their own. "
-        "Split in time, or set split.test_days so that held-out people have days before their test."
-    )
-
-
 @dataclass
 class _Fitter:
     config: Config
@@ -123,16 +87,18 @@ class _Fitter:
 
     def fit(
         self, start: Ensemble | None, train: Windows, validation: Windows, settings: TrainingSettings, name: str
-    ) -> Ensemble:
+    ) -> Training[Ensemble]:
         """Fit each member of `start`, or of a new ensemble."""
         seed = self.config.seed * settings.ensemble
         ensemble = assemble(self.config, self.schema, seed) if start is None else start
         if settings.stride_min > STEP_MIN:
             train = train.take(slice(None, None, max(settings.stride_min // self.schema.learned_min[0], 1)))
+        trainings = []
         for number, member in enumerate(ensemble.members):
             assert isinstance(member, Network)
             label = f"{name}-member{number}".lstrip("-") if number else name
-            self._fit_member(member, train, validation, settings, label, seed + number, fresh=start is None)
+            trainings.append(self._fit_member(member, train, validation, settings, label, seed + number, start is None))
+        yield from each_of(trainings, self.config.trainer)
         return ensemble.eval()
 
     def _fit_member(
@@ -144,7 +110,7 @@ class _Fitter:
         name: str,
         seed: int,
         fresh: bool,
-    ) -> None:
+    ) -> Training[None]:
         schema = self.schema
         data = FitData(
             train=loader(train, schema),
@@ -158,17 +124,17 @@ class _Fitter:
         )
         if isinstance(network, Blend) and fresh:
             assert self.pretrained is not None
-            self._fit_member(network.scratch, train, validation, settings, name, seed, fresh=True)
+            yield from self._fit_member(network.scratch, train, validation, settings, name, seed, fresh=True)
             copy_weights(self.pretrained, network.pretrained, schema)
             gently = finetuning_settings(settings, len(train))
             label = f"{name}-pretrained".lstrip("-")
-            self._fit_member(network.pretrained, train, validation, gently, label, seed, fresh=False)
+            yield from self._fit_member(network.pretrained, train, validation, gently, label, seed, fresh=False)
             network.after_gradients(data)
             return
         network.before_gradients(data)
         check_forecasts(self.config.model, network, Gather(train, schema)(np.arange(min(len(train), 2))))
         if any(weight.requires_grad for weight in network.parameters()):
-            self._descend(network, train, validation, settings, name, data)
+            yield from self._descend(network, train, validation, settings, name, data)
         network.after_gradients(data)
 
     def _descend(
@@ -179,7 +145,7 @@ class _Fitter:
         settings: TrainingSettings,
         name: str,
         data: FitData,
-    ) -> None:
+    ) -> Training[None]:
         """Train by gradients. A network that came with trained weights keeps them unless they are bettered."""
         schema = self.schema
         if self.config.training.output == "autoregressive":
@@ -189,4 +155,4 @@ class _Fitter:
         batches = loader(train, schema, settings.batch_size, data.seed)
         held = loader(validation, schema)
         start_error = math.inf if data.fresh else task.error(held)
-        fit(task, batches, held, self.config.trainer, self.hooks, name, data.seed, start_error)
+        yield [FitRequest(task, batches, held, self.config.trainer, self.hooks, name, data.seed, start_error)]

@@ -18,15 +18,16 @@ from bgforecast.models.recommender import Recommender, RecommenderState
 from bgforecast.models.registry import build_recommender
 from bgforecast.networks.recommend.base import RecommenderNetwork
 from bgforecast.signals.grid import DAY
-from bgforecast.tasks.fitting import FitHooks, fit
+from bgforecast.tasks.fitting import FitHooks, FitRequest
 from bgforecast.tasks.recommend import RecommendTask
+from bgforecast.tasks.requests import Training, each_of
 from bgforecast.training.outputs import check_amounts
 from bgforecast.training.provenance import Provenance
 
 
-def train_recommender(
+def recommender_training(
     config: Config, data: RecommendDataModule, hooks: FitHooks, start: Recommender | None = None
-) -> Recommender:
+) -> Training[Recommender]:
     """`config` must be complete. With `start`, whose ranges `data` must have, training begins at its shared weights."""
     seen = Provenance.of(data.records, data.spans)
     if start is not None:
@@ -35,12 +36,13 @@ def train_recommender(
         fingerprint=data.cohort.fingerprint(), simulated=data.cohort.simulated, learned_until=seen.learned_until
     )
     people = _people(config, data)
-    seeds = []
+    trainings = []
     for number in range(config.recommend.seeds):
         prefix = f"seed{number}-" if number else ""
         fitter = _Fitter(config, data, hooks, config.seed * config.recommend.seeds + number, prefix)
-        shared, own = fitter.networks(people, start)
-        seeds.append(Recommender(config, data.schema, shared, own, fitted))
+        trainings.append(fitter.networks(people, start))
+    networks = yield from each_of(trainings, config.trainer)
+    seeds = [Recommender(config, data.schema, shared, own, fitted) for shared, own in networks]
 
     judged = {subject: person.validation for subject, person in people.items()}
     if seeds[0].shared is not None:
@@ -131,7 +133,7 @@ class _Fitter:
 
     def networks(
         self, people: dict[str, _Person], start: Recommender | None
-    ) -> tuple[RecommenderNetwork | None, dict[str, RecommenderNetwork]]:
+    ) -> Training[tuple[RecommenderNetwork | None, dict[str, RecommenderNetwork]]]:
         """The shared network, if there is one, and each person's own."""
         config = self.config
         training = config.training
@@ -147,23 +149,24 @@ class _Fitter:
             # With fine-tuning to follow, `last_days` limits that alone.
             train = _latest(self.data.examples("train"), training.last_days if training.mode == "population" else None)
             validation = self.data.examples("validation")
-            self._fit(network, train, validation, training, "")
+            yield from self._fit(network, train, validation, training, "")
             if cautious := network.cautious_versions():
                 network = min([network, *cautious], key=lambda version: _rmse_by_person(version, validation))
         alone = training.mode == "personal" and start is None
         settings = training if alone else config.finetune.applied_to(training)
-        own = {
-            subject: self._fit(copy.deepcopy(network), *examples, settings, f"own{number}")
-            for number, (subject, examples) in enumerate(people.items())
-        }
-        return None if alone else network, own
+        trainings = (
+            self._fit(copy.deepcopy(network), *examples, settings, f"own{number}")
+            for number, examples in enumerate(people.values())
+        )
+        own = yield from each_of(trainings, config.trainer)
+        return None if alone else network, dict(zip(people, own, strict=True))
 
     def _fit(
         self, network: RecommenderNetwork, train: Examples, validation: Examples, settings: TrainingSettings, name: str
-    ) -> RecommenderNetwork:
+    ) -> Training[RecommenderNetwork]:
         task = RecommendTask(network, settings)
         batches = loader(train, settings.batch_size, self.seed)
         held = loader(validation)
         name = (self.prefix + name).rstrip("-")
-        fit(task, batches, held, self.config.trainer, self.hooks, name, self.seed, task.error(held))
+        yield [FitRequest(task, batches, held, self.config.trainer, self.hooks, name, self.seed, task.error(held))]
         return network

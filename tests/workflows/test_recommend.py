@@ -187,10 +187,10 @@ def test_the_default_on_azt1d(real_data, scenario):
 
 
 def test_a_network_that_learned_nonsense_gives_way_to_the_regression(cohort, monkeypatch):
-    def spoil(task, *_):
-        torch.nn.init.constant_(task.network.layers[-1].bias, 3.0)
+    def spoil(request):
+        torch.nn.init.constant_(request.task.network.layers[-1].bias, 3.0)
 
-    monkeypatch.setattr("bgforecast.training.recommender.fit", spoil)
+    monkeypatch.setattr("bgforecast.tasks.requests.fit_alone", spoil)
     model, _ = fitted(cohort, *BRIEF, "training.mode=population")
     assert not model.shared.layers[-1].bias.any()
 

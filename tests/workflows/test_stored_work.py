@@ -48,11 +48,11 @@ def fitted(monkeypatch):
     configs = []
     for job in (forecast, recommend):
 
-        def fit(config, *more, real=job.fit):
+        def training(config, *more, real=job.training):
             configs.append(config)
             return real(config, *more)
 
-        monkeypatch.setattr(job, "fit", fit)
+        monkeypatch.setattr(job, "training", training)
     return configs
 
 

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from bgforecast import InputError, configure, simulate, study, train
 from bgforecast.cli import app
 from bgforecast.config.study import load_study
-from bgforecast.training import forecaster as training
+from bgforecast.tasks import requests
 from bgforecast.workflows.studies import run
 from bgforecast.workflows.studies.plan import plan_tables
 from bgforecast.workflows.studies.scores import best_seeds, on_same_points, person_scores, pooled_score
@@ -125,13 +125,14 @@ def test_the_best_seed_is_each_persons_best_on_validation_data(no_page):
 
 
 def test_fine_tuning_cells_share_one_population_fit(no_page, monkeypatch):
-    epochs, real = [], training.fit
+    epochs = []
+    real = requests.fit_alone
 
-    def watched(task, train, validation, settings, hooks, *rest):
-        hooks.on_epoch = lambda name, *_: epochs.append(name)
-        real(task, train, validation, settings, hooks, *rest)
+    def watched(request):
+        request.hooks.on_epoch = lambda name, *_: epochs.append(name)
+        real(request)
 
-    monkeypatch.setattr(training, "fit", watched)
+    monkeypatch.setattr(requests, "fit_alone", watched)
     tuned = {f"{days} d": {"training.mode": "finetune", "training.last_days": days} for days in (1, 2)}
     together = study(written(NETWORK, matrix={"mode": {"population": {}, **tuned}}))
     assert (epochs.count(""), epochs.count("own0")) == (1, 2)

@@ -90,7 +90,7 @@ class _Published(RecommenderNetwork):
         return self.mean_amount + self.width * output
 
     def error_unit(self, question: RecommenderInputs) -> Tensor:
-        return question.target.new_tensor(self.width)
+        return torch.tensor(self.width, dtype=question.target.dtype, device=question.target.device)
 
 
 class TwoLSTMRecommender(_Published):

@@ -10,6 +10,7 @@ from bgforecast.config import Config
 from bgforecast.readers import read
 from bgforecast.simulation import simulate
 from bgforecast.tasks.fitting import FitHooks
+from bgforecast.tasks.requests import Training
 from bgforecast.workflows.private_paths import reveal
 
 
@@ -35,6 +36,9 @@ class Job(Protocol):
 
     def fit(self, config: Config, data: Any, hooks: FitHooks) -> Any:
         """The trained model, which has a `config` and `save(folder)`. It has not seen the test part."""
+
+    def training(self, config: Config, data: Any, hooks: FitHooks) -> Training[Any]:
+        """What `fit` carries out, for running beside other models' trainings."""
 
     def validation_error(self, model: Any, data: Any) -> float:
         """What tuning minimises."""

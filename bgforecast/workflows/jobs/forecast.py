@@ -21,7 +21,8 @@ from bgforecast.models import assembly
 from bgforecast.models.forecaster import Forecast, Forecaster, rounded_mgdl
 from bgforecast.signals.grid import Record, times_of
 from bgforecast.tasks.fitting import FitHooks
-from bgforecast.training.forecaster import train_forecaster
+from bgforecast.tasks.requests import Training, carry_out
+from bgforecast.training.forecaster import forecaster_training
 from bgforecast.training.start import prepare_start, pretraining_leak, provenance_of, settings_after_start, start_of
 from bgforecast.workflows.jobs.base import Result, overlap_notes, provenance
 
@@ -83,7 +84,11 @@ def _overlap(model: Forecaster, data: ForecastDataModule) -> list[str]:
 
 
 def fit(config: Config, data: ForecastDataModule, hooks: FitHooks) -> Forecaster:
-    return train_forecaster(config, data, hooks, start_of(config, data))
+    return carry_out(training(config, data, hooks))
+
+
+def training(config: Config, data: ForecastDataModule, hooks: FitHooks) -> Training[Forecaster]:
+    return forecaster_training(config, data, hooks, start_of(config, data))
 
 
 def validation_error(model: Forecaster, data: ForecastDataModule) -> float:

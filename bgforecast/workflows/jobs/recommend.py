@@ -21,7 +21,8 @@ from bgforecast.signals.dosing_habits import BASELINES, RECENT_RATIO
 from bgforecast.signals.grid import Record, times_of
 from bgforecast.signals.meal_bolus_log import amount_unit
 from bgforecast.tasks.fitting import FitHooks
-from bgforecast.training.recommender import provenance_of, train_recommender
+from bgforecast.tasks.requests import Training, carry_out
+from bgforecast.training.recommender import provenance_of, recommender_training
 from bgforecast.workflows.jobs.base import Result, overlap_notes, provenance
 
 
@@ -104,7 +105,11 @@ def _overlap(model: Recommender, data: RecommendDataModule) -> list[str]:
 
 
 def fit(config: Config, data: RecommendDataModule, hooks: FitHooks) -> Recommender:
-    return train_recommender(config, data, hooks, _start(config))
+    return carry_out(training(config, data, hooks))
+
+
+def training(config: Config, data: RecommendDataModule, hooks: FitHooks) -> Training[Recommender]:
+    return recommender_training(config, data, hooks, _start(config))
 
 
 def validation_error(model: Recommender, data: RecommendDataModule) -> float:

@@ -3,9 +3,11 @@
 import io
 import json
 import tempfile
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -13,8 +15,10 @@ from bgforecast.config import Config
 from bgforecast.errors import InputError
 from bgforecast.files import write_atomically
 from bgforecast.tasks.fitting import FitHooks
+from bgforecast.tasks.requests import Training, carry_out, each_of
 from bgforecast.workflows.child_runs import Prepared
 from bgforecast.workflows.jobs import job_for
+from bgforecast.workflows.run_source import code_version
 from bgforecast.workflows.studies.scores import POINT
 from bgforecast.workflows.workers.outcome import one_thread
 
@@ -51,25 +55,65 @@ class Unsuited:
     cause: str
 
 
-def run_cell(
-    prepared: Prepared, config: Config, needs: set[str], shared: dict[str, bytes] | None
-) -> CellResult | Unsuited:
-    """`shared` is None if no other cell has this one's population fit, and empty if that is yet to be made."""
-    job = job_for(config.task)
-    try:
-        data = prepared.data(config)
-    except InputError as refusal:
-        return Unsuited(str(refusal))
+class Order(NamedTuple):
+    """What a worker needs to run a cell.
+
+    `shared` is None if no other cell has this one's population fit, and empty if that is yet to be made.
+    """
+
+    config: Config
+    needs: set[str]
+    shared: dict[str, bytes] | None
+
+
+def run_cells(prepared: Prepared, orders: Sequence[Order]) -> list[CellResult | Unsuited]:
+    """The result of each order. Several are trained side by side, and each is given an equal share of the time."""
+    results: dict[int, CellResult | Unsuited] = {}
+    data = {}
+    for place, order in enumerate(orders):
+        try:
+            data[place] = prepared.data(order.config)
+        except InputError as refusal:
+            results[place] = Unsuited(str(refusal))
     with one_thread(), tempfile.TemporaryDirectory() as scratch:
-        for name, content in (shared or {}).items():
-            (Path(scratch) / name).write_bytes(content)
-        model = job.fit(config, data, FitHooks(checkpoints=None if shared is None else Path(scratch)))
-        parts = [part for part in ("test", "validation") if part in needs]
-        rows = pl.concat([job.predictions(model, data, part).with_columns(part=pl.lit(part)) for part in parts])
-        error = job.validation_error(model, data) if "error" in needs else None
-        made = [] if shared else [path for path in Path(scratch).glob("*.safetensors") if "own" not in path.name]
-        facts = {"has": sorted(needs), "validation_error": error, "notes": list(data.notes)}
-        return CellResult(rows, facts, {path.name: path.read_bytes() for path in made})
+        folders = {place: Path(scratch, str(place)) for place in data}
+        trainings = [_training(orders[place], data[place], folders[place]) for place in data]
+        started = time.thread_time()
+        models = carry_out(each_of(trainings, orders[0].config.trainer))
+        training_s = time.thread_time() - started
+        for place, model in zip(data, models, strict=True):
+            results[place] = _result(orders[place], model, data[place], folders[place], training_s / len(models))
+    return [results[place] for place in range(len(orders))]
+
+
+def _training(order: Order, data: Any, folder: Path) -> Training[Any]:
+    folder.mkdir()
+    for name, content in (order.shared or {}).items():
+        (folder / name).write_bytes(content)
+    hooks = FitHooks(checkpoints=None if order.shared is None else folder)
+    return job_for(order.config.task).training(order.config, data, hooks)
+
+
+def _result(order: Order, model: Any, data: Any, folder: Path, training_s: float) -> CellResult:
+    job = job_for(order.config.task)
+    parts = [part for part in ("test", "validation") if part in order.needs]
+    rows = pl.concat([job.predictions(model, data, part).with_columns(part=pl.lit(part)) for part in parts])
+    facts = {
+        "has": sorted(order.needs),
+        "validation_error": job.validation_error(model, data) if "error" in order.needs else None,
+        "notes": list(data.notes),
+        "weights": _count_weights(model),
+        "training_s": training_s,
+        "code": code_version(),
+    }
+    made = [] if order.shared else [path for path in folder.glob("*.safetensors") if "own" not in path.name]
+    return CellResult(rows, facts, {path.name: path.read_bytes() for path in made})
+
+
+def _count_weights(model: Any) -> int:
+    """Those that gradients train, in the network that answers for one person. An ensemble counts all its members."""
+    network = model.shared if model.shared is not None else next(iter(model.own.values()))
+    return sum(weight.numel() for weight in network.parameters())
 
 
 def with_baselines(prepared: Prepared, config: Config, rows: pl.DataFrame) -> pl.DataFrame | None:

@@ -2,18 +2,18 @@
 
 import logging
 from collections import Counter
-from functools import partial
 
 from bgforecast.cohort import Cohort
 from bgforecast.config import Config
 from bgforecast.config.sections import FinetuneSettings
-from bgforecast.workflows.child_runs import Prepared, for_workers
+from bgforecast.workflows.child_runs import Prepared
 from bgforecast.workflows.identity import identity
 from bgforecast.workflows.studies.cell_runs import CellRuns
-from bgforecast.workflows.studies.cells import Cell, Store, Unsuited, run_cell
+from bgforecast.workflows.studies.cells import Cell, Store, Unsuited
 from bgforecast.workflows.studies.plan import BASELINES, PlannedTable
+from bgforecast.workflows.studies.queue import Queue
 from bgforecast.workflows.tracking import Run
-from bgforecast.workflows.workers import Work, Workers, run_tasks
+from bgforecast.workflows.workers import Workers, run_tasks
 from bgforecast.workflows.workers.outcome import Outcome
 
 _log = logging.getLogger(__name__)
@@ -76,27 +76,23 @@ class Matrix:
             self.store.add_missing_baselines(cell, set(BASELINES[cell.config.task].values()), prepared)
         waiting = [cell for cell in in_order if self.store.facts(cell) is None]
         total = len(waiting)
-        # The cell that is making each population fit, by the fit's key.
-        first_of: dict[str | None, str] = {}
         _log.info(f"{len(self.cells)} cells: {len(self.cells) - total} are finished, {total} to run.")
         cell_runs = CellRuns(run, self.store)
         unfinished = {cell.key for cell in waiting}
         cell_runs.adopt([cell for cell in self.cells.values() if cell.key not in unfinished])
 
-        def next_task() -> tuple[Cell, Work] | None:
-            cell = next((cell for cell in waiting if cell.shared_key not in first_of), None)
-            if cell is None:
-                return None
-            waiting.remove(cell)
-            shared = self.store.shared(cell) if sharing[cell.shared_key or ""] > 1 else None
-            if shared == {}:
-                first_of[cell.shared_key] = cell.key  # the others wait for its population fit
-            return cell, partial(run_cell, config=for_workers(cell.config), needs=cell.needs, shared=shared)
-
-        for done, (cell, outcome) in enumerate(run_tasks(workers, next_task), start=1):
-            self._record(cell, outcome, cell_runs, f"[{done} of {total}]")
-            if first_of.get(cell.shared_key) == cell.key:
-                del first_of[cell.shared_key]
+        queue = Queue(waiting, sharing, self.store, self.each_person)
+        done = 0
+        for cells, outcome in run_tasks(workers, lambda: queue.next_task(workers.capacity())):
+            queue.release(cells)
+            if outcome.failure and len(cells) > 1:
+                _log.info(f"{len(cells)} cells failed side by side, and will run one by one. {outcome.failure}")
+                queue.retry_alone(cells)
+                continue
+            for cell, value in zip(cells, outcome.value or [None], strict=True):
+                done += 1
+                own = Outcome(value, outcome.failure, outcome.seconds / len(cells))
+                self._record(cell, own, cell_runs, f"[{done} of {total}]")
         cell_runs.flush()
 
     def _record(self, cell: Cell, outcome: Outcome, cell_runs: CellRuns, progress: str) -> None:

@@ -1,10 +1,10 @@
 title: "Marx: static features in recurrent networks and the TFT, for children"
 note: >-
-  Each child's last day tests and the day before validates. A plus marks a network with all static
-  features; persistence is the paper's Identity. Sizes are chosen on validation data. Unlike the paper, 15-minute
-  sensors are not interpolated (but for the last table), networks start afresh on each window, and scores are means
-  over children; the paper's are pooled, as in the folded tables. Every fusion, none included, gets the head that the
-  paper describes for cat, and the TFT is trained without gradient clipping.
+  Of each child's last 6 days, the last tests and the one before validates. A plus marks a network with all static
+  features; persistence is the paper's Identity. Sizes are chosen on validation data. As in the paper, only networks that
+  concatenate the static features have a deep head, and a table of its own tells the two apart. Unlike the paper,
+  15-minute sensors are not interpolated (but for the last table), networks start afresh on each window, and scores are
+  means over children; the paper's are pooled, as in the folded tables. The ridge regression is not in the paper.
 paper:
   citation: Marx et al. 2023, Front. Pediatr. 11:1296904, doi:10.3389/fped.2023.1296904, figures quoted in its text
   data: 14 children at a one-week sports camp
@@ -17,7 +17,7 @@ settings:
   bands: false
   trainer: {side_by_side: true}
   simulation: {subjects: 14, days: 6}
-  split: {kind: last-days, test_days: 1, validation_days: 1, day_start_hour: 7}
+  split: {kind: last-days, test_days: 1, validation_days: 1, day_start_hour: 7, record_days: 6}
   inputs:
     history_min: 120
     past: [bolus, long_acting, activity, carbs.fast, carbs.slow, carbs.mixed]
@@ -35,21 +35,28 @@ matrix:
     DRNN: {model: drnn}
     DGRU: {model: dgru}
     DLSTM: {model: dlstm}
-    TFT: {model: tft, training: {loss: mae, weight_decay: 0, epochs: 50, patience: 5}}
-    linear: {model: linear}
+    TFT:
+      model: tft
+      # The paper leaves the variables' width to PyTorch Forecasting, in which it is 8.
+      network: {selection: lim, variable_hidden: 8, point_output: false}
+      training: {weight_decay: 0, epochs: 50, patience: 5, monitor: loss, min_gain: 1.0e-4, gradient_clip: 0.1}
+    linear: {model: linear, network.trained: true}
+    ridge: {model: linear}
   fusion:
-    none: {network.fusion: none}
-    init: {network.fusion: init}
-    cat: {network.fusion: cat}
-    both: {network.fusion: both}
+    none: {network: {fusion: none, head: []}}
+    init: {network: {fusion: init, head: []}}
+    cat: {network: {fusion: cat, head: tapered}}
+    both: {network: {fusion: both, head: tapered}}
+  head:
+    deep head: {network.head: tapered}
   features:
     6 features: {inputs.static: camp-6}
     11 features: {inputs.static: camp-11}
   size:
-    3 × 16: {network: {layers: 3, hidden: 16, head: [32, 16]}}
-    3 × 32: {network: {layers: 3, hidden: 32, head: [64, 32]}}
-    5 × 16: {network: {layers: 5, hidden: 16, head: [32, 16]}}
-    5 × 32: {network: {layers: 5, hidden: 32, head: [64, 32]}}
+    3 × 16: {network: {layers: 3, hidden: 16}}
+    3 × 32: {network: {layers: 3, hidden: 32}}
+    5 × 16: {network: {layers: 5, hidden: 16}}
+    5 × 32: {network: {layers: 5, hidden: 32}}
   width:
     64 units: {network.hidden: 64}
     128 units: {network.hidden: 128}
@@ -79,15 +86,25 @@ tables:
       cat, 11 features: [1.71, 1.66, 1.66, null, 1.68, null]
       persistence: [2.03, 2.03, 2.03, 2.03, 2.03, 2.03]
     note: The paper's text gives its best concatenating networks, with 6 or 11 features, and their gain over none.
+  - title: The deep head or the static features, at 30 minutes
+    note: The paper's networks gain both at once. "none, deep head" has the head without the features.
+    where: {horizon: 30 min, size: best}
+    rows:
+      - {fusion: none}
+      - {fusion: none, head: deep head}
+      - {fusion: both, features: 11 features}
+    columns: {network: [RNN, GRU, LSTM, DGRU]}
+    against: [none]
+    pairs: {"both, 11 features": "none, deep head"}
   - title: Full day (table 3)
     rows: &models
-      - {network: linear}
+      - {network: [linear, ridge]}
       - {network: [RNN, GRU, LSTM, DGRU], fusion: none, size: best, label: "{network}"}
       - {network: [RNN, GRU, LSTM, DGRU], fusion: both, features: 11 features, size: best, label: "{network}+"}
       - &tft {network: TFT, width: best, network.heads: best, network.dropout: best, training.batch_size: best}
       - {<<: *tft, features: 11 features, label: TFT+}
     columns: {horizon: all}
-    against: [linear]
+    against: [linear, ridge]
     pairs: &plus {RNN+: RNN, GRU+: GRU, LSTM+: LSTM, DGRU+: DGRU, TFT+: TFT}
     published:
       GRU+: [1.66, null, null]
@@ -97,7 +114,7 @@ tables:
     where: {hours: night}
     rows: *models
     columns: {horizon: all}
-    against: [linear]
+    against: [linear, ridge]
     pairs: *plus
     published:
       GRU+: [1.50, null, null]

@@ -1,20 +1,19 @@
 """Dilated RNN, GRU and LSTM forecasters, as in Marx et al. 2023 (doi:10.3389/fped.2023.1296904)."""
 
-from collections.abc import Sequence
-
 from torch import Tensor, nn
 from torch.nn import functional
 
 from bgforecast.networks.base import Inputs, Network, Shapes
 from bgforecast.networks.checks import check_choice, check_counts
-from bgforecast.networks.fusion import Head, InitialState
+from bgforecast.networks.fusion import Head, HeadWidths, InitialState
 from bgforecast.networks.recurrent import CELLS
 
 
 class DilatedRNN(Network):
     """Recurrent layers in which layer k takes its state from 2ᵏ steps back, over a history of any length.
 
-    `head` lists the widths of the head's hidden layers. `fusion` has no effect without static features.
+    `head` lists the widths of the head's hidden layers, or is "tapered". `fusion` has no effect without static
+    features.
     """
 
     def __init__(
@@ -26,7 +25,7 @@ class DilatedRNN(Network):
         layers: int = 3,
         dropout: float = 0.0,
         fusion: str = "none",
-        head: Sequence[int] = (64,),
+        head: HeadWidths = (64,),
     ) -> None:
         super().__init__()
         check_choice("cell", cell, CELLS)

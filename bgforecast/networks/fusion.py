@@ -1,6 +1,7 @@
 """Static fusion, as in Marx et al. 2023: how a person's features reach a recurrent network, and the head above it."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,8 @@ _CAT_FEATURES = 2
 
 # What torch's recurrent layers take: a hidden state, an LSTM's hidden and cell states, or None for zeros.
 State = Tensor | tuple[Tensor, Tensor] | None
+# The widths of a head's hidden layers. "tapered" is Marx's: twice the encoder's output, and then once.
+HeadWidths = Sequence[int] | Literal["tapered"]
 
 
 def mlp(features: int, widths: Sequence[int], outputs: int, dropout: float = 0.0) -> nn.Sequential:
@@ -45,8 +48,10 @@ class InitialState(nn.Module):
 class Head(nn.Module):
     """The forecast from [encoded history; context], with MLP(static) joined to them under `cat` and `both`."""
 
-    def __init__(self, shapes: Shapes, encoded: int, widths: Sequence[int], dropout: float, fusion: str) -> None:
+    def __init__(self, shapes: Shapes, encoded: int, widths: HeadWidths, dropout: float, fusion: str) -> None:
         super().__init__()
+        if widths == "tapered":
+            widths = (2 * encoded, encoded)
         check_widths("head", widths)
         check_fractions(dropout=dropout)
         joined = shapes.static > 0 and fusion in ("cat", "both")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from bgforecast.errors import InputError
 from bgforecast.networks.base import FitData, Inputs, Network, Shapes
 from bgforecast.networks.flat import flat_size, flatten
 from bgforecast.networks.ridge import solve_ridge
@@ -23,22 +24,35 @@ class Persistence(Network):
 
 
 class Linear(Network):
-    """A linear map of the flat window. It is solved for, not trained, so its weights are buffers."""
+    """A linear map of the flat window: a ridge regression that is solved for or, if `trained`, a one-layer network."""
 
     weight: Tensor
     bias: Tensor
 
-    def __init__(self, shapes: Shapes, *, penalty: float | None = None) -> None:
+    def __init__(self, shapes: Shapes, *, penalty: float | None = None, trained: bool = False) -> None:
         super().__init__()
+        if trained and penalty is not None:
+            raise InputError(
+                "network.penalty is for the ridge regression. With network.trained, use training.weight_decay."
+            )
+        self.trained = trained
         self.penalty = penalty
         self.glucose_columns = shapes.steps
-        self.register_buffer("weight", torch.zeros(flat_size(shapes), shapes.horizons))
-        self.register_buffer("bias", torch.zeros(shapes.horizons))
+        weight = torch.zeros(flat_size(shapes), shapes.horizons)
+        bias = torch.zeros(shapes.horizons)
+        if trained:
+            self.weight = nn.Parameter(weight)
+            self.bias = nn.Parameter(bias)
+        else:
+            self.register_buffer("weight", weight)
+            self.register_buffer("bias", bias)
 
     def forward(self, inputs: Inputs) -> Tensor:
         return torch.addmm(self.bias, flatten(inputs), self.weight)[..., None]
 
     def before_gradients(self, data: FitData) -> None:
+        if self.trained:
+            return
         weight, bias = solve_ridge(data.train, data.validation, data.change_scale, self.penalty, self.glucose_columns)
         self.weight.copy_(weight)
         self.bias.copy_(bias)

@@ -3,14 +3,12 @@
 docs/papers.md gives the settings that make each paper's network.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
 from bgforecast.networks.base import Inputs, Network, Shapes
 from bgforecast.networks.checks import check_choice, check_counts, check_flags, check_fractions
-from bgforecast.networks.fusion import Head, InitialState
+from bgforecast.networks.fusion import Head, HeadWidths, InitialState
 
 CELLS: dict[str, type[nn.RNN | nn.GRU | nn.LSTM]] = {"rnn": nn.RNN, "gru": nn.GRU, "lstm": nn.LSTM}
 
@@ -18,7 +16,8 @@ CELLS: dict[str, type[nn.RNN | nn.GRU | nn.LSTM]] = {"rnn": nn.RNN, "gru": nn.GR
 class Recurrent(Network):
     """Recurrent layers over a history of any length, and a head on their last output.
 
-    `head` lists the widths of the head's hidden layers. `fusion` has no effect without static features.
+    `head` lists the widths of the head's hidden layers, or is "tapered". `fusion` has no effect without static
+    features.
     """
 
     def __init__(
@@ -31,7 +30,7 @@ class Recurrent(Network):
         bidirectional: bool = False,
         dropout: float = 0.0,
         fusion: str = "none",
-        head: Sequence[int] = (64,),
+        head: HeadWidths = (64,),
     ) -> None:
         super().__init__()
         check_choice("cell", cell, CELLS)

@@ -8,39 +8,78 @@ from torch.nn import functional
 class GatedSkip(nn.Module):
     """LayerNorm(skip + GLU(values)): a closed gate skips whatever made `values`."""
 
-    def __init__(self, hidden: int, dropout: float) -> None:
+    def __init__(self, hidden: int, dropout: float, outputs: int | None = None) -> None:
         super().__init__()
+        outputs = outputs or hidden
         self.dropout = nn.Dropout(dropout)
         # Two layers, since splitting the narrow rows of one is several times slower on a CPU.
-        self.value = nn.Linear(hidden, hidden)
-        self.gate = nn.Linear(hidden, hidden)
-        self.norm = nn.LayerNorm(hidden)
+        self.value = nn.Linear(hidden, outputs)
+        self.gate = nn.Linear(hidden, outputs)
+        self.norm = nn.LayerNorm(outputs)
 
     def forward(self, values: Tensor, skip: Tensor) -> Tensor:
-        """Both (…, hidden) -> (…, hidden)."""
+        """values (…, hidden) and skip (…, outputs) -> (…, outputs)."""
         values = self.dropout(values)
         return self.norm(skip + self.value(values) * self.gate(values).sigmoid())
 
 
 class GatedResidual(nn.Module):
-    """The gated residual network."""
+    """The gated residual network. Left out, `inputs` and `outputs` are `hidden`."""
 
-    def __init__(self, hidden: int, dropout: float) -> None:
+    def __init__(self, hidden: int, dropout: float, inputs: int | None = None, outputs: int | None = None) -> None:
         super().__init__()
-        self.first = nn.Linear(hidden, hidden)
+        inputs = inputs or hidden
+        outputs = outputs or hidden
+        self.first = nn.Linear(inputs, hidden)
         self.second = nn.Linear(hidden, hidden)
-        self.gate = GatedSkip(hidden, dropout)
+        self.gate = GatedSkip(hidden, dropout, outputs)
+        self.skip = nn.Identity() if inputs == outputs else nn.Linear(inputs, outputs)
 
     def forward(self, values: Tensor, condition: Tensor | None = None) -> Tensor:
-        """(…, hidden) -> (…, hidden); `condition` broadcasts to that shape."""
+        """(…, inputs) -> (…, outputs); `condition` broadcasts to (…, hidden)."""
         inner = self.first(values)
         if condition is not None:
             inner = inner + condition
-        return self.gate(self.second(functional.elu(inner)), values)
+        return self.gate(self.second(functional.elu(inner)), self.skip(values))
+
+
+class LimSelection(nn.Module):
+    """Variable selection as Lim et al. define it.
+
+    Each variable is embedded in `width` numbers. One gated residual network turns all embeddings into softmax weights,
+    and each variable's own widens its embedding to `hidden`. The result is the weighted sum of those.
+    """
+
+    def __init__(self, variables: int, width: int, hidden: int, dropout: float, conditioned: bool) -> None:
+        super().__init__()
+        self.embed_weight = nn.Parameter(torch.empty(variables, width).uniform_(-1, 1))
+        self.embed_bias = nn.Parameter(torch.empty(variables, width).uniform_(-1, 1))
+        self.transforms = nn.ModuleList(GatedResidual(width, dropout, outputs=hidden) for _ in range(variables))
+        self.select = GatedResidual(hidden, dropout, inputs=variables * width, outputs=variables)
+        self.condition = nn.Linear(hidden, hidden, bias=False) if conditioned else None
+
+    def weights(self, values: Tensor, condition: Tensor | None = None) -> Tensor:
+        """values (…, variables) -> (variables, points), summing to 1 at each point."""
+        return self._weights(self._embed(values), condition).flatten(0, -2).t()
+
+    def forward(self, values: Tensor, condition: Tensor | None = None) -> Tensor:
+        """(…, variables) -> (…, hidden); `condition` broadcasts to the latter."""
+        embedded = self._embed(values)
+        transformed = [transform(each) for transform, each in zip(self.transforms, embedded.unbind(-2), strict=True)]
+        weights = self._weights(embedded, condition)
+        return (torch.stack(transformed, dim=-2) * weights.unsqueeze(-1)).sum(dim=-2)
+
+    def _embed(self, values: Tensor) -> Tensor:
+        return values.unsqueeze(-1) * self.embed_weight + self.embed_bias
+
+    def _weights(self, embedded: Tensor, condition: Tensor | None) -> Tensor:
+        if self.condition is not None:
+            condition = self.condition(condition)
+        return self.select(embedded.flatten(-2), condition).softmax(dim=-1)
 
 
 class VariableSelection(nn.Module):
-    """A softmax-weighted sum of variables, each transformed by a gated network of its own.
+    """A lighter selection: a softmax-weighted sum of variables, each transformed by a gated network of its own.
 
     Those networks are `width` wide and run as one batched product; the weighted sum also widens them to `hidden`.
     Their outputs and the widening are bounded, so that a variable can gain influence only through its weight. The

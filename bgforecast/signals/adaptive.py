@@ -130,7 +130,7 @@ def _means_at(values: np.ndarray, spans: dict[str, int], at: np.ndarray) -> dict
     ends = at + 1 - start
     means = {}
     for name, marks in spans.items():
-        total, count = totals[:, ends] - totals[:, np.maximum(ends - marks, 0)]
+        total, count = totals.take(ends, axis=1) - totals.take(np.maximum(ends - marks, 0), axis=1)
         means[name] = total / np.where(count, count, np.nan)
     return means
 

@@ -26,6 +26,9 @@ _ON_REQUEST = ("adaptive",)
 
 Columns = dict[str, np.ndarray]
 
+_ANGLES = 2 * np.pi * np.arange(DAY) / DAY
+_WAVES = {f"{wave.__name__}{k}": wave(k * _ANGLES) for k in (1, 2, 3, 4) for wave in (np.sin, np.cos)}
+
 
 def _mean_at(values: np.ndarray, marks: int, at: np.ndarray) -> np.ndarray:
     """The trailing mean at `at`, from no more of the record than it needs."""
@@ -34,20 +37,20 @@ def _mean_at(values: np.ndarray, marks: int, at: np.ndarray) -> np.ndarray:
 
 
 def _clock(grid: Grid, at: np.ndarray) -> Columns:
-    marks = grid.first + at
-    angle = 2 * np.pi * (marks % DAY) / DAY
-    columns = {f"{wave.__name__}{k}": wave(k * angle) for k in (1, 2, 3, 4) for wave in (np.sin, np.cos)}
-    return columns | {"weekend": (marks // DAY + 3) % 7 >= 5}  # day 0 was a Thursday
+    days, time_of_day = np.divmod(grid.first + at, DAY)
+    columns = {name: wave[time_of_day] for name, wave in _WAVES.items()}
+    return columns | {"weekend": (days + 3) % 7 >= 5}  # day 0 was a Thursday
 
 
 def _trend(grid: Grid, at: np.ndarray) -> Columns:
     now = grid.filled[at]
     lags = (75, 90, 105, 120, 150, 180, 240, 300, 360)
     columns = {f"lag{lag}": grid.filled[at - lag // STEP_MIN] - now for lag in lags}
-    recent = grid.filled[at[:, None] - np.arange(3 * HOUR)]
-    columns |= {"above_min": now - recent.min(axis=1), "below_max": recent.max(axis=1) - now, "log": np.log(now)}
-    bends = np.abs(np.diff(recent, n=2, axis=1))
-    columns |= {"rough30": np.log1p(bends[:, :6].mean(axis=1)), "rough180": np.log1p(bends.mean(axis=1))}
+    # (marks ago, moments): NumPy reduces along the first axis many times faster than along a short last one.
+    recent = grid.filled[at - np.arange(3 * HOUR)[:, None]]
+    columns |= {"above_min": now - recent.min(axis=0), "below_max": recent.max(axis=0) - now, "log": np.log(now)}
+    bends = np.abs(np.diff(recent, n=2, axis=0))
+    columns |= {"rough30": np.log1p(bends[:6].mean(axis=0)), "rough180": np.log1p(bends.mean(axis=0))}
     for name, marks in (("6h", 6 * HOUR), ("day", DAY), ("week", 7 * DAY)):
         mean = _mean_at(grid.glucose, marks, at)
         columns[f"mean_{name}"] = mean
@@ -61,9 +64,20 @@ def habit(values: np.ndarray, places: np.ndarray, width: int, doubt: float = 3.0
     `places` may lie up to half a day past the end of `values`.
     """
     smooth = trailing_mean(values, width)
-    earlier = places[..., None] + width // 2 - DAY * np.arange(1, _HABIT_DAYS + 1)
-    days = np.where(earlier >= 0, smooth[np.maximum(earlier, 0)], np.nan)
-    return np.nansum(days, axis=-1) / (np.isfinite(days).sum(axis=-1) + doubt)
+    known = ~np.isnan(smooth)
+    centres = np.maximum(places + width // 2, 0)
+    total = _sum_over_earlier_days(np.where(known, smooth, 0.0))[centres]
+    days = _sum_over_earlier_days(known)[centres]
+    return total / (days + doubt)
+
+
+def _sum_over_earlier_days(values: np.ndarray) -> np.ndarray:
+    """For each mark, up to a day past the end, the sum at the same time on the _HABIT_DAYS days before it."""
+    by_day = np.zeros((values.size // DAY + 2, DAY))
+    by_day.reshape(-1)[DAY : DAY + values.size] = values
+    total = by_day.cumsum(axis=0)
+    total[_HABIT_DAYS:] -= total[:-_HABIT_DAYS].copy()
+    return total.reshape(-1)
 
 
 def _pattern(grid: Grid, at: np.ndarray) -> Columns:

@@ -37,6 +37,8 @@ from bgforecast.signals.seen import NOTHING_SEEN
 FLOOR_MGDL = 20.0
 _NARROWEST_MGDL = 0.5
 _BATCH = 2048
+# Calibration makes a dozen arrays as large as the forecasts, so it takes this many windows at a time.
+_CALIBRATED_AT_ONCE = 32 * _BATCH
 _SEEN = "seen"
 
 
@@ -80,6 +82,18 @@ class Forecast(NamedTuple):
     predicted: np.ndarray
     band: dict[str, np.ndarray]
     p_low: dict[int, np.ndarray]
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.predicted, *self.band.values(), *self.p_low.values()]
+
+    def with_room_for(self, windows: int) -> "Forecast":
+        """A Forecast of the same kind for so many windows, to be filled in."""
+
+        def room(values: np.ndarray) -> np.ndarray:
+            return np.empty((windows, *values.shape[1:]), values.dtype)
+
+        band = {name: room(edge) for name, edge in self.band.items()}
+        return Forecast(room(self.predicted), band, {within: room(chance) for within, chance in self.p_low.items()})
 
 
 @dataclass(eq=False, repr=False)
@@ -295,9 +309,7 @@ class Forecaster:
         to_horizons = torch.from_numpy(self.to_horizons())
         result = np.empty((3, len(windows), len(self.schema.horizons_min)), np.float32)
         log_odds = np.full((len(windows), len(LOW_WITHIN_MIN)), np.nan, np.float32)
-        for who in np.unique(windows.who) if self.own else [None]:
-            network = self.network_for(None if who is None else windows.names[who])
-            places = np.arange(len(windows)) if who is None else np.flatnonzero(windows.who == who)
+        for network, places in self._networks_for(windows):
             for start in range(0, places.size, _BATCH):
                 batch = places[start : start + _BATCH]
                 with torch.inference_mode():
@@ -308,8 +320,25 @@ class Forecaster:
         predicted = np.maximum(windows.now[:, None] + result[0], FLOOR_MGDL)
         return Outputs(predicted, np.moveaxis(result[1:], 0, -1), dict(zip(LOW_WITHIN_MIN, log_odds.T, strict=True)))
 
+    def _networks_for(self, windows: Windows) -> list[tuple[Network, np.ndarray]]:
+        """Each network that is needed, with the places of its windows."""
+        if not self.own:
+            return [(self.network_for(None), np.arange(len(windows)))]
+        return [(self.network_for(windows.names[who]), places) for who, places in windows.places_by_person().items()]
+
     def forecast(self, windows: Windows, effect: np.ndarray | None = None) -> Forecast:
         """Calibrated forecasts for scaled windows: the one path of both `predict` and every score."""
+        if len(windows) <= _CALIBRATED_AT_ONCE or effect is not None:
+            return self._calibrated(windows, effect)
+        whole = self._calibrated(windows.take(slice(1)), None).with_room_for(len(windows))
+        for start in range(0, len(windows), _CALIBRATED_AT_ONCE):
+            here = slice(start, start + _CALIBRATED_AT_ONCE)
+            part = self._calibrated(windows.take(here), None)
+            for into, values in zip(whole.arrays(), part.arrays(), strict=True):
+                into[here] = values
+        return whole
+
+    def _calibrated(self, windows: Windows, effect: np.ndarray | None) -> Forecast:
         predicted, distances, log_odds = self.outputs(windows)
         if not np.isfinite(predicted).all():
             raise InputError("The model forecasts NaN: its training diverged. Train it with a lower learning rate.")
@@ -339,7 +368,7 @@ class Forecaster:
         widening = widening_for(self.schema)
         if widening is None:
             return 1.0
-        return widening(torch.from_numpy(windows.context), torch.from_numpy(half_width)).numpy()
+        return widening(torch.from_numpy(windows.context).float(), torch.from_numpy(half_width)).numpy()
 
     def save(self, folder: str | Path) -> None:
         """Write the model into `folder`, in place of any model there, for `bgforecast.load` to open."""

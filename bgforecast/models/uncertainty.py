@@ -2,7 +2,6 @@
 
 import numpy as np
 from pydantic import BaseModel
-from scipy.special import expit
 
 from bgforecast.units import LOW_MGDL
 
@@ -20,6 +19,7 @@ MARGIN_LIMIT = 8.0
 _LEARNED_PRIOR = np.array([0.0, 1.0])
 _MARGIN_PULL = np.array([5.0, 5.0])
 _LEARNED_PULL = np.array([30.0, 100.0])
+_SETTLED_STEP = 1e-12
 # The least and the most that a plan moves learned log-odds, for each half-width that it moves the band.
 _PLAN_SLOPES = (1.5, 8.0)
 # A pre-trained network's band is about right as it comes, and a few days of validation are no ground to narrow it.
@@ -95,14 +95,21 @@ class LowRisk(BaseModel):
         rows = np.stack([np.ones_like(score), score], axis=1).astype(float)
         weights = prior.copy()
         for _ in range(50):  # damped Newton steps, pulled towards the prior where lows are few
-            chance = expit(rows @ weights)
+            chance = _logistic(rows @ weights)
             curvature = (rows.T * (chance * (1 - chance))) @ rows + np.diag(pull)
             step = np.linalg.solve(curvature, rows.T @ (chance - went_low) + pull * (weights - prior))
             weights -= np.clip(step, -0.5, 0.5)
+            if np.abs(step).max() < _SETTLED_STEP:
+                break
         return cls(intercept=float(weights[0]), slope=max(float(weights[1]), 0.1), learned=learned)
 
     def chance(self, score: np.ndarray) -> np.ndarray:
-        return expit(self.intercept + self.slope * score.astype(float))
+        return _logistic(self.intercept + self.slope * score.astype(float))
+
+
+def _logistic(log_odds: np.ndarray) -> np.ndarray:
+    """As SciPy's `expit`, whose import would slow every `predict`."""
+    return np.exp(-np.logaddexp(0, -log_odds))
 
 
 def log_odds_with_plan(log_odds: np.ndarray, margin: np.ndarray, planned_margin: np.ndarray) -> np.ndarray:

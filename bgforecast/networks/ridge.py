@@ -9,6 +9,7 @@ from bgforecast.networks.base import LabelledBatches
 from bgforecast.networks.flat import flatten
 
 _PENALTIES = tuple(10 ** (exponent / 2) for exponent in range(0, 13))
+_GAP_ROWS_AT_ONCE = 4096
 
 
 def solve_ridge(
@@ -37,12 +38,26 @@ def solve_ridge(
 
 def _moments(batches: LabelledBatches, scale: Tensor) -> tuple[Tensor, Tensor]:
     """XᵀX (horizons, features, features) and Xᵀy (horizons, features), each over the rows that have that target."""
-    gram = torch.zeros((), dtype=torch.float64)
+    whole = torch.zeros((), dtype=torch.float64)
+    lacking = torch.zeros((), dtype=torch.float64)
     moment = torch.zeros((), dtype=torch.float64)
+    # Few rows lack a target, so it is cheaper to take those away from one product than to make one per horizon.
+    gaps: list[tuple[Tensor, Tensor]] = []
     for inputs, change, _ in batches:
+        if sum(len(rows) for rows, _ in gaps) > _GAP_ROWS_AT_ONCE:
+            lacking = lacking + _lacking_gram(gaps)
+            gaps = []
         rows = torch.nn.functional.pad(flatten(inputs), (0, 1), value=1.0).double()
-        missing = change.isnan()
-        # Few rows lack a target, so it is cheaper to take those away from one product than to make one per horizon.
-        gram = gram + (rows.T @ rows - torch.stack([rows[lacks].T @ rows[lacks] for lacks in missing.T]))
+        whole = whole + rows.T @ rows
         moment = moment + (change / scale).nan_to_num().double().T @ rows
-    return gram, moment
+        missing = change.isnan()
+        has_gap = missing.any(dim=1)
+        gaps.append((rows[has_gap], missing[has_gap]))
+    return whole - lacking - _lacking_gram(gaps), moment
+
+
+def _lacking_gram(gaps: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """For each horizon, XᵀX of the rows without its target. `gaps` has rows, and which of their targets are missing."""
+    rows = torch.cat([rows for rows, _ in gaps])
+    missing = torch.cat([missing for _, missing in gaps])
+    return torch.stack([rows[lacks].T @ rows[lacks] for lacks in missing.T])

@@ -199,7 +199,9 @@ class Grid:
         return self._series[name]
 
     def forget_series(self) -> None:
+        """Free the arrays that only windows are made from. They are worked out again if they are asked for."""
         self._series.clear()
+        vars(self).pop("filled", None)
 
     def _amounts(self, name: str) -> np.ndarray:
         events = self.events(name, before=_LONGEST_EVENT_US // STEP_US)

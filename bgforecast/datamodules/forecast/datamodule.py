@@ -14,8 +14,9 @@ from bgforecast.config.resolve import validate
 from bgforecast.config.sections import InputSettings, SplitSettings
 from bgforecast.datamodules.batches import Batches
 from bgforecast.datamodules.forecast.adoption import adopt_scaling
-from bgforecast.datamodules.forecast.schema import choose_inputs, fit_schema
-from bgforecast.datamodules.forecast.windows import Gather, Moments, Schema, Windows, cut_windows
+from bgforecast.datamodules.forecast.sampling import count_moments, sample_days, sample_grids
+from bgforecast.datamodules.forecast.schema import SCALING_ROWS, choose_inputs, fit_schema
+from bgforecast.datamodules.forecast.windows import Gather, Moments, Schema, Windows, cut_scaled, cut_windows
 from bgforecast.datamodules.inclusion import included_records
 from bgforecast.datamodules.splits import describe, learned_until, split_spans
 from bgforecast.errors import InputError
@@ -24,7 +25,12 @@ from bgforecast.signals.context import GRID_PADDING_MARKS
 from bgforecast.signals.grid import HOUR, STEP_US, Record, can_forecast
 from bgforecast.signals.identity import Roster
 
+# A cohort is large with more training and validation windows than this: about 100 people with six weeks each.
 _MANY_WINDOWS = 1_000_000
+# A large cohort's scaling comes from so many grids, and its choices from about so many validation windows.
+_SCALING_GRIDS = 200
+_SAMPLED_WINDOWS = 200_000
+_VALIDATION_SAMPLE = "validation sample"
 
 
 class ForecastDataModule(LightningDataModule):
@@ -82,11 +88,14 @@ class ForecastDataModule(LightningDataModule):
             moments = self.require("train")
             inputs = choose_inputs(self.inputs, moments, self.cohort, self.notes)
             inputs.roster = Roster.of(self.records, learned_until(self.spans))
+            if self.is_large:
+                moments = sample_grids(moments, _SCALING_GRIDS, SCALING_ROWS)
             windows, names = cut_windows(moments, inputs)
             self._schema = fit_schema(inputs, _with_targets(windows, self._complaint("train")), names)
             if self.adopted is not None:
                 self._schema = adopt_scaling(self._schema, self.adopted)
-            self._keep("train", windows)
+            if not self.is_large:
+                self._keep("train", windows)
         return self._schema
 
     @schema.setter
@@ -98,12 +107,27 @@ class ForecastDataModule(LightningDataModule):
         """The scaled windows of "train", "validation", "test" or "own" that have a target."""
         schema = self.schema
         if part not in self._windows:
-            self._keep(part, cut_windows(self.require(part), schema)[0])
+            self._windows[part] = self._cut(self.require(part), part, schema)
         return self._windows[part]
+
+    def validation_sample(self) -> Windows:
+        """The validation windows that choose a population's model: all, or a sample of a large cohort's days."""
+        moments = self.require("validation")
+        if not self.is_large or count_moments(moments) <= _SAMPLED_WINDOWS:
+            return self.windows("validation")
+        schema = self.schema
+        if _VALIDATION_SAMPLE not in self._windows:
+            self._windows[_VALIDATION_SAMPLE] = self._cut(sample_days(moments, _SAMPLED_WINDOWS), "validation", schema)
+        return self._windows[_VALIDATION_SAMPLE]
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether memory is spared at the cost of exactness. The test part is exact in any cohort."""
+        return sum(count_moments(self._moments.get(part, [])) for part in ("train", "validation")) > _MANY_WINDOWS
 
     def release(self) -> None:
         """Free a large cohort's training and validation windows. They are cut again if they are asked for."""
-        if sum(map(len, self._windows.values())) > _MANY_WINDOWS:
+        if self.is_large:
             self._windows = {part: windows for part, windows in self._windows.items() if part == "test"}
 
     def has(self, part: str) -> bool:
@@ -125,6 +149,11 @@ class ForecastDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> Batches:
         return self.test_dataloader()
+
+    def _cut(self, moments: list[Moments], part: str, schema: Schema) -> Windows:
+        is_compact = self.is_large and part == "train"
+        windows = cut_scaled(moments, schema, np.float16 if is_compact else np.float32)
+        return _with_targets(windows, self._complaint(part), may_copy=not is_compact)
 
     def _keep(self, part: str, windows: Windows) -> None:
         self._windows[part] = _with_targets(windows, self._complaint(part)).scale(self.schema)
@@ -220,12 +249,15 @@ def loader(windows: Windows, schema: Schema, batch_size: int = 2048, seed: int |
     return Batches(Gather(windows, schema), len(windows), batch_size, seed)
 
 
-def _with_targets(windows: Windows, complaint: str) -> Windows:
-    useful = ~np.isnan(windows.observed).all(axis=1)
+def _with_targets(windows: Windows, complaint: str, may_copy: bool = True) -> Windows:
+    # Unlike `isnan`, this makes no array as large as the targets.
+    useful = ~np.isnan(np.fmax.reduce(windows.observed, axis=1))
     if not useful.any():
         raise InputError(complaint)
     # A few windows without a target add nothing to any loss or score, and are cheaper kept than copied around.
-    return windows if useful.mean() > 0.99 else windows.take(useful)
+    if useful.mean() > 0.99 or not may_copy:
+        return windows
+    return windows.take(useful)
 
 
 def _interpolated(record: Record) -> Record:

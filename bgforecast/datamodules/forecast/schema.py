@@ -15,7 +15,7 @@ from bgforecast.signals.scaling import Scaler
 
 _CAMP_6 = ["sex", "age", "weight", "bmi", "years_since_diagnosis", "basal_percent"]
 _CAMP_11 = [*_CAMP_6, "height", "total_daily_basal", "hba1c", "total_daily_dose", "total_daily_dose_per_kg"]
-_SCALING_ROWS = 40_000
+SCALING_ROWS = 40_000
 
 
 def choose_inputs(settings: InputSettings, training: Sequence[Moments], cohort: Cohort, notes: list[str]) -> Schema:
@@ -60,7 +60,7 @@ def _static(settings: InputSettings, cohort: Cohort, notes: list[str]) -> list[s
 
 def fit_schema(inputs: Schema, training: Windows, context: list[str]) -> Schema:
     """`inputs` with the scaling of unscaled training windows."""
-    sample = training.take(np.random.default_rng(0).permutation(len(training))[:_SCALING_ROWS])
+    sample = training.take(np.random.default_rng(0).permutation(len(training))[:SCALING_ROWS])
     change = (sample.observed - sample.now[:, None]).astype(float)
     targets = np.isfinite(change).sum(axis=0)
     learned = targets >= targets.max() / 4

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bgforecast.networks.base import Inputs, Shapes
 from bgforecast.signals.channels import channel, series_of
-from bgforecast.signals.context import context, needs_of
+from bgforecast.signals.context import Columns, context, needs_of
 from bgforecast.signals.grid import STEP_MIN, Grid, Record
 from bgforecast.signals.identity import Roster
 from bgforecast.signals.scaling import Scaler
@@ -74,7 +74,7 @@ class Windows:
     row: np.ndarray  # (windows,) the present's row in `past`
     mark: np.ndarray  # (windows,)
     now: np.ndarray  # (windows,) mg/dL
-    context: np.ndarray  # (windows, context)
+    context: np.ndarray  # (windows, context); float16 in a large cohort's training part
     observed: np.ndarray  # (windows, horizons) mg/dL, NaN where there is no target
 
     def __len__(self) -> int:
@@ -86,6 +86,12 @@ class Windows:
 
     def of(self, subject: str) -> "Windows":
         return self.take(self.who == (self.subjects.index(subject) if subject in self.subjects else -1))
+
+    def places_by_person(self) -> dict[int, np.ndarray]:
+        """For each value of `who`, the places of that person's windows, in rising order."""
+        order = np.argsort(self.who, kind="stable")
+        people, firsts = np.unique(self.who[order], return_index=True)
+        return dict(zip(people.tolist(), np.split(order, firsts)[1:], strict=True))
 
     def scale(self, schema: Schema) -> "Windows":
         """Scale the inputs, in place to spare memory."""
@@ -113,9 +119,14 @@ class Gather:
         runs = sliding_window_view(windows.past.reshape(-1), self.steps * windows.past.shape[1])
         starts = (windows.row[which] + 1 - self.steps) * windows.past.shape[1]
         past = runs[starts].reshape(len(which), self.steps, windows.past.shape[1])
-        inputs = (past, windows.context.take(which, axis=0), windows.static[who], self.person[who])
+        inputs = Inputs(
+            past=torch.from_numpy(past),
+            context=torch.from_numpy(windows.context.take(which, axis=0)).float(),
+            static=torch.from_numpy(windows.static[who]),
+            person=torch.from_numpy(self.person[who]),
+        )
         change = windows.observed.take(which, axis=0).take(self.learned, axis=1) - now[:, None]
-        return Batch(Inputs(*map(torch.from_numpy, inputs)), torch.from_numpy(change), torch.from_numpy(now))
+        return Batch(inputs, torch.from_numpy(change), torch.from_numpy(now))
 
 
 class Moments(NamedTuple):
@@ -128,46 +139,74 @@ class Moments(NamedTuple):
 
 def cut_windows(moments: Sequence[Moments], schema: Schema) -> tuple[Windows, list[str]]:
     """Unscaled windows for at least one Moments, and the names of the context columns."""
+    return _cut(moments, schema, None, np.float32)
+
+
+def cut_scaled(moments: Sequence[Moments], schema: Schema, context_dtype: type = np.float32) -> Windows:
+    """Scaled windows. The context is scaled grid by grid, so it may be kept as float16, in half the memory."""
+    windows, _ = _cut(moments, schema, schema.context_scaler, context_dtype)
+    schema.past_scaler.apply(windows.past)
+    schema.static_scaler.apply(windows.static)
+    return windows
+
+
+def _cut(
+    moments: Sequence[Moments], schema: Schema, context_scaler: Scaler | None, context_dtype: type
+) -> tuple[Windows, list[str]]:
     records: dict[str, Record] = {each.grid.record.subject: each.grid.record for each in moments}
-    subjects = list(records)
+    places = {subject: place for place, subject in enumerate(records)}
     total = sum(each.at.size for each in moments)
-    ahead = np.array(schema.horizons_min) // STEP_MIN
-    observed = np.empty((total, ahead.size), np.float32)
-    features = np.empty((total, 0), np.float32)
-    names = []
-    pasts = []
-    rows = []
-    done = 0
-    marks = 0
-    for grid, at, end in moments:
-        columns = context(grid, at, schema.groups)
-        if not done:
-            features = np.empty((total, len(columns)), np.float32)
-            names = list(columns)
-        here = slice(done, done + at.size)
-        if columns:
-            features[here] = np.array(list(columns.values()), np.float32).T
-        targets = at[:, None] + ahead
-        inside = targets < min(grid.length, end - grid.first)
-        observed[here] = np.where(inside, grid.glucose[np.minimum(targets, grid.length - 1)], np.nan)
-        used = slice(at[0] + 1 - schema.steps, at[-1] + 1)
-        pasts.append(np.stack([channel(grid, name)[used] for name in schema.channels], axis=1, dtype=np.float32))
-        grid.forget_series()
-        rows.append(at - used.start + marks)
-        done = here.stop
-        marks = marks + len(pasts[-1])
+    past_rows = sum(each.at[-1] - each.at[0] + schema.steps for each in moments)
+    statics = [[record.static.get(name) for name in schema.static] for record in records.values()]
+    # Every array is made once and then filled, since joining parts would take twice the memory.
     windows = Windows(
-        subjects=subjects,
+        subjects=list(records),
         names=[schema.roster.name_of(record) for record in records.values()],
-        past=np.concatenate(pasts),
-        static=np.array(
-            [[record.static.get(name) for name in schema.static] for record in records.values()], np.float32
-        ),
-        who=np.concatenate([np.full(at.size, subjects.index(grid.record.subject)) for grid, at, _ in moments]),
-        row=np.concatenate(rows),
-        mark=np.concatenate([grid.first + at for grid, at, _ in moments]),
-        now=np.concatenate([grid.filled[at] for grid, at, _ in moments]).astype(np.float32),
-        context=features,
-        observed=observed,
+        past=np.empty((past_rows, len(schema.channels)), np.float32),
+        static=np.array(statics, np.float32),
+        who=np.empty(total, np.int64),
+        row=np.empty(total, np.int64),
+        mark=np.empty(total, np.int64),
+        now=np.empty(total, np.float32),
+        context=np.empty((total, 0), context_dtype),
+        observed=np.empty((total, len(schema.horizons_min)), np.float32),
     )
+    names: list[str] = []
+    here = slice(0, 0)
+    rows = slice(0, 0)
+    for each in moments:
+        grid, at, _ = each
+        used = slice(at[0] + 1 - schema.steps, at[-1] + 1)
+        here = slice(here.stop, here.stop + at.size)
+        rows = slice(rows.stop, rows.stop + used.stop - used.start)
+        if columns := context(grid, at, schema.groups):
+            if not names:
+                names = list(columns)
+                windows = replace(windows, context=np.empty((total, len(names)), context_dtype))
+            _store(columns, context_scaler, windows.context[here])
+        for place, name in enumerate(schema.channels):
+            windows.past[rows, place] = channel(grid, name)[used]
+        windows.who[here] = places[grid.record.subject]
+        windows.row[here] = at - used.start + rows.start
+        windows.mark[here] = grid.first + at
+        windows.now[here] = grid.filled[at]
+        windows.observed[here] = _targets(each, schema)
+        grid.forget_series()
     return windows, names
+
+
+def _store(columns: Columns, scaler: Scaler | None, into: np.ndarray) -> None:
+    features = np.array(list(columns.values()), np.float32).T
+    if scaler is not None:
+        scaler.apply(features)
+    # PyTorch transposes, and converts to float16, several times faster than NumPy.
+    torch.from_numpy(into).copy_(torch.from_numpy(features))
+
+
+def _targets(moments: Moments, schema: Schema) -> np.ndarray:
+    grid, at, end = moments
+    ahead = np.array(schema.horizons_min) // STEP_MIN
+    allowed = max(min(grid.length, end - grid.first), 0)
+    glucose = np.full(grid.length + ahead.max(), np.nan, np.float32)
+    glucose[:allowed] = grid.glucose[:allowed]
+    return glucose[at[:, None] + ahead]

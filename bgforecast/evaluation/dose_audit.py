@@ -7,54 +7,86 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgforecast.datamodules.forecast.datamodule import ForecastDataModule
+from bgforecast.datamodules.forecast.windows import Moments, Schema, Windows, cut_windows
 from bgforecast.errors import InputError
 from bgforecast.models.forecaster import Forecaster
 from bgforecast.models.history import grid_until
 from bgforecast.models.plans import USUAL_MEAL_SHARE, Plan, usual_meal_share
 from bgforecast.models.registry import entry_of
+from bgforecast.signals.context import needs_of
 from bgforecast.signals.grid import NO_EVENTS, STEP_US, Events, Grid, time_of
 
 PROBES = {"bolus": (2.0, "U"), "carbs": (20.0, "g")}
 _MOMENTS = 120
 
 
-class _Effect(NamedTuple):
-    change_mgdl: np.ndarray  # (horizons,)
-    at_usual_mealtime: bool
+class _Effects(NamedTuple):
+    places: list[int]  # which of the audit's moments allow the probe
+    change_mgdl: np.ndarray  # (places, horizons)
 
 
 def audit(model: Forecaster, data: ForecastDataModule) -> list[dict[str, Any]]:
     """One entry for each probe and route: "recorded" writes it into the history at the present, "planned" plans it."""
     if not model.schema.kinds & set(PROBES):
         return []
-    windows = data.windows("test")
+    test = data.windows("test")
+    windows = test.take(np.random.default_rng(0).permutation(len(test))[:_MOMENTS])
     records = {record.subject: record for record in data.records}
-    effects: dict[tuple[str, str], list[_Effect]] = {}
-    for place in np.random.default_rng(0).permutation(len(windows))[:_MOMENTS]:
-        record = records[windows.subjects[windows.who[place]]]
-        grid = grid_until(record, time_of(windows.mark[place]))
-        at_usual_mealtime = usual_meal_share(grid, 0) >= USUAL_MEAL_SHARE
-        for probe, change_mgdl in _changes(model, grid).items():
-            effects.setdefault(probe, []).append(_Effect(change_mgdl, at_usual_mealtime))
-    return [_summary(route, kind, effects[route, kind], model.schema.horizons_min) for route, kind in sorted(effects)]
+    grids = [
+        grid_until(records[windows.subjects[who]], time_of(mark))
+        for who, mark in zip(windows.who, windows.mark, strict=True)
+    ]
+    at_usual_mealtime = np.array([usual_meal_share(grid, 0) >= USUAL_MEAL_SHARE for grid in grids])
+    entries = []
+    for route, effects_of in {"planned": _planned, "recorded": _recorded}.items():
+        for kind in PROBES:
+            if effects := effects_of(model, windows, grids, kind):
+                mealtime = at_usual_mealtime[effects.places]
+                entries.append(_summary(route, kind, effects.change_mgdl, mealtime, model.schema.horizons_min))
+    return entries
 
 
-def _changes(model: Forecaster, grid: Grid) -> dict[tuple[str, str], np.ndarray]:
-    """How the forecast at the end of `grid` moves, by route and kind of probe."""
-    window = model.window(grid)
-    before = model.forecast(window).predicted[0]
-    changes = {}
-    for kind, (amount, _) in PROBES.items():
-        if kind in model.schema.kinds and kind in grid.record.events:
-            with_dose = model.window(_with_event(grid, kind))
-            changes["recorded", kind] = model.forecast(with_dose).predicted[0] - before
-        if entry_of(model.config.model).takes_plans:
-            dose = ((amount, 0.0),)
-            plan = Plan(boluses=dose) if kind == "bolus" else Plan(meals=dose)
-            with suppress(InputError):  # this person's records cannot support the plan
-                effect = plan.effect(model.response(grid), model.schema.horizons_min)
-                changes["planned", kind] = model.forecast(window, effect).predicted[0] - before
-    return changes
+def _planned(model: Forecaster, windows: Windows, grids: list[Grid], kind: str) -> _Effects | None:
+    if not entry_of(model.config.model).takes_plans:
+        return None
+    dose = ((PROBES[kind][0], 0.0),)
+    plan = Plan(boluses=dose) if kind == "bolus" else Plan(meals=dose)
+    effects = {}
+    for place, grid in enumerate(grids):
+        with suppress(InputError):  # this person's records cannot support the plan
+            effects[place] = plan.effect(model.response(grid), model.schema.horizons_min)
+    if not effects:
+        return None
+    places = list(effects)
+    chosen = windows.take(np.array(places))
+    with_plan = model.forecast(chosen, np.stack(list(effects.values()), axis=1))
+    return _Effects(places, with_plan.predicted - model.forecast(chosen).predicted)
+
+
+def _recorded(model: Forecaster, windows: Windows, grids: list[Grid], kind: str) -> _Effects | None:
+    places = [place for place, grid in enumerate(grids) if kind in grid.record.events]
+    if kind not in model.schema.kinds or not places:
+        return None
+    chosen = windows.take(np.array(places))
+    with_dose = _cut_again(chosen, [_with_event(grids[place], kind) for place in places], kind, model.schema)
+    return _Effects(places, model.forecast(with_dose).predicted - model.forecast(chosen).predicted)
+
+
+def _cut_again(windows: Windows, grids: list[Grid], kind: str, schema: Schema) -> Windows:
+    """The scaled windows at the ends of `grids`, which differ from those of `windows` only in events of `kind`.
+
+    Context is most of a window's cost, so the groups that are not made from that kind are taken from `windows`.
+    """
+    moments = [Moments(grid, np.array([grid.length - 1]), grid.first) for grid in grids]
+    groups = [group for group in schema.groups if needs_of(group) == kind]
+    fresh, names = cut_windows(moments, schema.model_copy(update={"groups": groups}))
+    columns = [schema.context.index(name) for name in names]
+    unscaled = np.full(windows.context.shape, np.nan, np.float32)
+    unscaled[:, columns] = fresh.context
+    fresh = replace(fresh, context=unscaled).scale(schema)
+    context = windows.context.copy()
+    context[:, columns] = fresh.context[:, columns]
+    return replace(fresh, context=context)
 
 
 def _with_event(grid: Grid, kind: str) -> Grid:
@@ -65,16 +97,17 @@ def _with_event(grid: Grid, kind: str) -> Grid:
     return replace(grid.record, events=grid.record.events | {kind: events}).grid(grid.first, grid.last)
 
 
-def _summary(route: str, kind: str, found: list[_Effect], horizons: list[int]) -> dict[str, Any]:
-    effects = np.array([each.change_mgdl for each in found], float)
-    mealtime = np.array([each.at_usual_mealtime for each in found])
+def _summary(
+    route: str, kind: str, change_mgdl: np.ndarray, mealtime: np.ndarray, horizons: list[int]
+) -> dict[str, Any]:
+    effects = change_mgdl.astype(float)
     last = effects[:, -1]
     return {
         "route": route,
         "kind": kind,
         "amount": PROBES[kind][0],
         "amount_unit": PROBES[kind][1],
-        "moments": len(found),
+        "moments": len(effects),
         "horizons_min": horizons,
         "mean": effects.mean(axis=0).tolist(),
         "p10": np.quantile(effects, 0.1, axis=0).tolist(),

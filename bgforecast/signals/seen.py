@@ -32,8 +32,9 @@ def digests_of(records: Iterable[Record]) -> np.ndarray:
     """The sorted digests of runs that together cover these records."""
     found = [NOTHING_SEEN]
     for record in records:
-        for _, digests, telling in _runs(record):
-            places = np.flatnonzero(telling)
+        for _, levels, digests in _runs(record):
+            moves = sliding_window_view(levels[1:] != levels[:-1], _RUN_READINGS - 1).sum(axis=1)
+            places = np.flatnonzero(moves >= _FEWEST_MOVES)
             # The first run that counts in each stretch, and the very last one, so that the record's end is covered.
             _, firsts = np.unique(places // _RUN_READINGS, return_index=True)
             found += [digests[places[firsts]], digests[places[-1:]]]
@@ -47,10 +48,12 @@ def seen_marks(record: Record, seen: np.ndarray) -> np.ndarray:
     no telling where the seen readings end, and all count as seen.
     """
     record = record.measured or record
-    marks = np.unique(mark_of(record.time_us))
-    if not (seen.size and marks.size):
-        return marks[:0]
-    found = np.intersect1d(marks, np.concatenate([_found(record, seen), _found(_filled_in(record), seen)]))
+    if not (seen.size and record.time_us.size):
+        return np.zeros(0, np.int64)
+    read = mark_of(record.time_us)
+    marks = read[np.diff(read, prepend=read[0] - 1) > 0]
+    in_runs = np.concatenate([_found(record, seen), _found(_filled_in(record), seen)])
+    found = marks[np.isin(marks, in_runs)]
     if found.size and found.size < _PATCHY_SHARE * np.searchsorted(marks, found[-1]):
         return marks
     return found
@@ -58,9 +61,12 @@ def seen_marks(record: Record, seen: np.ndarray) -> np.ndarray:
 
 def _found(record: Record, seen: np.ndarray) -> np.ndarray:
     found = [np.zeros(0, np.int64)]
-    for marks, digests, _ in _runs(record):
-        nearest = np.minimum(np.searchsorted(seen, digests), seen.size - 1)
-        starts = np.flatnonzero(seen[nearest] == digests)
+    for marks, _, digests in _runs(record):
+        # Searching in rising order is several times as quick, since each search starts where the last one ended.
+        order = np.argsort(digests)
+        rising = digests[order]
+        nearest = np.minimum(np.searchsorted(seen, rising), seen.size - 1)
+        starts = order[seen[nearest] == rising]
         found.append(marks[starts[:, None] + np.arange(_RUN_READINGS)].ravel())
     return np.concatenate(found)
 
@@ -68,13 +74,14 @@ def _found(record: Record, seen: np.ndarray) -> np.ndarray:
 def _filled_in(record: Record) -> Record:
     """With short gaps bridged by lines, which brings back readings that were dropped for lying on one."""
     read = mark_of(record.time_us)
-    marks = np.unique(read[:, None] + np.arange(HOUR))
-    marks = marks[marks <= read[-1]]
+    # Each reading stands for the marks up to the next one, and for an hour at most.
+    spans = np.minimum(np.diff(read, append=read[-1] + 1), HOUR)
+    marks = np.repeat(read - (np.cumsum(spans) - spans), spans) + np.arange(spans.sum())
     return replace(record, time_us=marks * STEP_US, glucose=np.interp(marks, read, record.glucose))
 
 
 def _runs(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each way to thin the readings: their marks, the digest of the run from each, and whether that counts."""
+    """For each way to thin the readings: their marks, their levels, and the digest of the run from each."""
     marks = mark_of(record.time_us)
     levels = np.round(record.glucose / _LEVEL_MGDL).astype(np.uint64)
     powers = np.cumprod(np.full(_RUN_READINGS, _BASE))
@@ -83,5 +90,4 @@ def _runs(record: Record) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
             thinned = levels[phase::stride]
             if thinned.size >= _RUN_READINGS:
                 digests = sliding_window_view(thinned, _RUN_READINGS) @ powers
-                moves = sliding_window_view(thinned[1:] != thinned[:-1], _RUN_READINGS - 1).sum(axis=1)
-                yield marks[phase::stride], digests.view(np.int64), moves >= _FEWEST_MOVES
+                yield marks[phase::stride], thinned, digests.view(np.int64)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from bgforecast.models.recommendation import ACTION_MIN, MEAL_MIN, Expectation
 from bgforecast.signals.outlook.scenarios import Outlook
@@ -57,7 +57,7 @@ class Options:
     def chance_of_low(self) -> np.ndarray:
         """(options,): of going below 70 mg/dL within 6 hours."""
         lowest_mgdl = self.paths[_PREVENTABLE].min(axis=0)
-        return expit((LOW_MGDL - lowest_mgdl) / _LOW_BLUR_MGDL).mean(axis=1)
+        return scipy.special.expit((LOW_MGDL - lowest_mgdl) / _LOW_BLUR_MGDL).mean(axis=1)
 
     def safety_margin(self, usual_chance: float = 0.0) -> np.ndarray:
         """(options,): below zero where a bolus is too likely to cause a low, within 6 hours or with its full effect.

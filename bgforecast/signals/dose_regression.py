@@ -11,8 +11,7 @@ Amounts are counted in the person's typical amount, so the constants serve grams
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
-from scipy.special import softmax
+import scipy
 
 from bgforecast.signals.grid import DAY
 from bgforecast.signals.meal_bolus_log import Actions
@@ -75,7 +74,7 @@ def regress(past: Actions, asked: Actions, by_ratio: np.ndarray) -> float:
         correction, evidence = _fit(covariance, noise * regime.noise_factor**2, misses)
         corrections.append(correction)
         evidences.append(evidence)
-    weights = softmax(np.array(evidences) / _EVIDENCE_TEMPERATURE)
+    weights = scipy.special.softmax(np.array(evidences) / _EVIDENCE_TEMPERATURE)
     factor = 1 + weights @ corrections / expected[-1]
     return float(by_ratio[-1] * np.clip(factor, 1 / _WIDEST_FACTOR, _WIDEST_FACTOR))
 
@@ -106,19 +105,19 @@ def _covariances(actions: Actions, expected: np.ndarray) -> tuple[np.ndarray, np
 def _fit(covariance: np.ndarray, noise: np.ndarray, misses: np.ndarray) -> tuple[float, float]:
     """The miss to expect of the last action, and the log evidence for this covariance."""
     among_past = covariance[:-1, :-1]
-    factor = cholesky(among_past + np.diag(noise), lower=True, check_finite=False)
+    factor = scipy.linalg.cholesky(among_past + np.diag(noise), lower=True, check_finite=False)
     # In order of time, these are the errors of foreseeing each action from those before it, in standard deviations.
-    surprises = solve_triangular(factor, misses, lower=True, check_finite=False)
+    surprises = scipy.linalg.solve_triangular(factor, misses, lower=True, check_finite=False)
     recency = 0.5 ** (np.arange(misses.size)[::-1] / _EVIDENCE_HALF_LIFE)
     mean_square = np.average(surprises**2, weights=recency) + 1e-3
     evidence = -recency @ (0.5 * np.log(mean_square) + np.log(factor.diagonal()))
 
     # Fit once more, with more noise allowed to the actions that stood out.
-    squared_residuals = noise * cho_solve((factor, True), misses, check_finite=False) ** 2
+    squared_residuals = noise * scipy.linalg.cho_solve((factor, True), misses, check_finite=False) ** 2
     standing_out = squared_residuals / (squared_residuals.mean() + 1e-4)
     robust_noise = noise * (_DEGREES_OF_FREEDOM + standing_out) / (_DEGREES_OF_FREEDOM + 1)
-    factor = cholesky(among_past + np.diag(robust_noise), lower=True, check_finite=False)
-    correction = covariance[-1, :-1] @ cho_solve((factor, True), misses, check_finite=False)
+    factor = scipy.linalg.cholesky(among_past + np.diag(robust_noise), lower=True, check_finite=False)
+    correction = covariance[-1, :-1] @ scipy.linalg.cho_solve((factor, True), misses, check_finite=False)
     return float(correction), float(evidence)
 
 

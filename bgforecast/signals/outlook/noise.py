@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky_banded, hankel, toeplitz
-from scipy.linalg.lapack import dtbtrs
+import scipy
 
 SPAN = 32  # steps: 8 hours
 _UNSEEN_VARIANCE = 1e6  # (mg/dL)², of a change that no readings show
@@ -28,10 +27,10 @@ class Source:
 
     def band(self) -> np.ndarray:
         """(steps, SPAN): the covariance of each step's error with its own and those of the following steps."""
-        products = self.shape[:, None] * hankel(self.shape)  # (age of a push, lag)
+        products = self.shape[:, None] * scipy.linalg.hankel(self.shape)  # (age of a push, lag)
         if np.ptp(self.variance) == 0:  # then every row is the same
             return np.broadcast_to(self.variance[0] * products.sum(axis=0), (len(self.variance), SPAN))
-        variance_by_age = toeplitz(self.variance, np.zeros(SPAN))
+        variance_by_age = scipy.linalg.toeplitz(self.variance, np.zeros(SPAN))
         return variance_by_age @ products
 
     def pull(self, weighted_errors: np.ndarray) -> np.ndarray:
@@ -58,7 +57,7 @@ class Noise:
     def _factor(self) -> np.ndarray:
         band = self.band.copy()
         band[:, 0] += np.where(self.seen, _LEAST_VARIANCE, _UNSEEN_VARIANCE)
-        return cholesky_banded(band.T, overwrite_ab=True, lower=True, check_finite=False)
+        return scipy.linalg.cholesky_banded(band.T, overwrite_ab=True, lower=True, check_finite=False)
 
     def news(self, values: np.ndarray) -> np.ndarray:
         """What each row of `values` (steps, columns) adds to the rows before it, in standard deviations.
@@ -66,11 +65,11 @@ class Noise:
         People dose in answer to their glucose, so a plain regression finds that insulin does little. A dose cannot
         answer news that has not yet come, so a regression on the news is free of that bias.
         """
-        return dtbtrs(self._factor[:, : len(values)], values, uplo="L")[0]
+        return scipy.linalg.lapack.dtbtrs(self._factor[:, : len(values)], values, uplo="L")[0]
 
     def weighted(self, news: np.ndarray) -> np.ndarray:
         """The inverse covariance times the errors whose `news` (steps, columns) is given."""
-        return dtbtrs(self._factor[:, : len(news)], news, uplo="L", trans="T")[0]
+        return scipy.linalg.lapack.dtbtrs(self._factor[:, : len(news)], news, uplo="L", trans="T")[0]
 
     def errors(self, news: np.ndarray) -> np.ndarray:
         """The errors (steps, columns) that have this `news`: the inverse of `news`."""

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from bgforecast.signals.grid import DAY
 from bgforecast.signals.outlook import sources, terms
@@ -190,7 +190,7 @@ def _draws() -> np.ndarray:
     rows = terms.COUNT + AHEAD_MARKS // STRIDE + _LUCK_ROWS
     half = SCENARIOS // 2
     # NumPy keeps this generator's numbers the same in every version.
-    normal = ndtri(np.random.RandomState(0).random_sample((half, rows)))
+    normal = scipy.special.ndtri(np.random.RandomState(0).random_sample((half, rows)))
     orthogonal, triangle = np.linalg.qr(normal)
     draws = math.sqrt(half) * (orthogonal * np.sign(np.diag(triangle))).T
     return np.hstack([draws, -draws])

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from bgforecast.signals.dose_response.curves import Response
 from bgforecast.signals.outlook import terms
@@ -78,7 +78,9 @@ def dose_sds(scales: np.ndarray) -> DoseSds:
 def unlogged_food(timeline: Timeline, found_mgdl: np.ndarray, is_past: np.ndarray) -> Source:
     """About `found_mgdl` of it at each step, and perhaps a treatment wherever a low has none in the log."""
     was_low = (timeline.seen & (timeline.glucose < LOW_MGDL))[1:].reshape(-1, STRIDE).any(axis=1) & is_past
-    was_treated = maximum_filter1d(by_step(timeline.treatment_g + timeline.meal_g), 3, mode="constant") > 0
+    was_treated = (
+        scipy.ndimage.maximum_filter1d(by_step(timeline.treatment_g + timeline.meal_g), 3, mode="constant") > 0
+    )
     # A low that goes on to the present has not been treated, as far as anyone can tell.
     was_low[np.count_nonzero(is_past) - 1 :] = False
     return Source(_SNACK_SHAPE, found_mgdl**2 + _RESCUE_MGDL**2 * (was_low & ~was_treated))

@@ -8,7 +8,7 @@ of the two is learned much better than either, and it is what decides the next m
 from itertools import product
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+import scipy
 
 from bgforecast.signals.dose_response.curves import CURVE_MIN, Response, carbs_absorbed, insulin_absorbed
 from bgforecast.signals.grid import DAY
@@ -119,8 +119,9 @@ def daily_waves(marks: np.ndarray) -> np.ndarray:
 def acting(amounts: np.ndarray, curves: np.ndarray) -> np.ndarray:
     """(rows, marks): how much of the amounts acts in the 5 minutes up to each mark. Either may have several rows."""
     marks = amounts.shape[-1]
-    length = next_fast_len(marks + CURVE_MARKS, real=True)
-    return np.atleast_2d(irfft(rfft(amounts, length) * rfft(curves, length), length))[:, :marks]
+    length = scipy.fft.next_fast_len(marks + CURVE_MARKS, real=True)
+    spectra = scipy.fft.rfft(amounts, length) * scipy.fft.rfft(curves, length)
+    return np.atleast_2d(scipy.fft.irfft(spectra, length))[:, :marks]
 
 
 def dose_terms(timeline: Timeline, usual_basal_u: float) -> np.ndarray:

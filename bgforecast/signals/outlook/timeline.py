@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from bgforecast.signals.dose_response.curves import MEAL_BOLUS_MARKS, Response
 from bgforecast.signals.grid import DAY, HOUR, Grid, mark_of, trailing_sum
@@ -94,7 +94,7 @@ def still_to_come_u(grid: Grid, marks: int) -> np.ndarray:
 
 def _near(amounts: np.ndarray) -> np.ndarray:
     """Marks close enough to one of the amounts for a meal and a bolus to belong together."""
-    return maximum_filter1d(amounts, 2 * MEAL_BOLUS_MARKS + 1, mode="constant") > 0
+    return scipy.ndimage.maximum_filter1d(amounts, 2 * MEAL_BOLUS_MARKS + 1, mode="constant") > 0
 
 
 def _typed_only_g(grid: Grid) -> np.ndarray:
@@ -105,7 +105,7 @@ def _typed_only_g(grid: Grid) -> np.ndarray:
     """
     boluses = grid.events("bolus")
     typed_g = np.bincount(mark_of(boluses.time_us) - grid.first, np.nan_to_num(boluses.wizard_carbs), grid.length)
-    logged_nearby = maximum_filter1d(grid.series("carbs"), 2 * HOUR + 1, mode="constant") > 0
+    logged_nearby = scipy.ndimage.maximum_filter1d(grid.series("carbs"), 2 * HOUR + 1, mode="constant") > 0
     typed_g = np.where(logged_nearby, 0.0, typed_g)
     typed_g[-MEAL_BOLUS_MARKS:] = 0
     return typed_g

@@ -35,8 +35,9 @@ _PLAIN_WORDS = frozenset(_VOCABULARY.split())
 def slug(text: str | None) -> str:
     """A header without case, accents or punctuation: "Glucose (mg/dL)" is "glucose_mg_dl"."""
     plain = unicodedata.normalize("NFKD", (text or "")[:200].casefold())
-    letters = "".join(char for char in plain if not unicodedata.combining(char))
-    return re.sub(r"[\W_]+", "_", letters).strip("_")
+    if not plain.isascii():
+        plain = "".join(char for char in plain if not unicodedata.combining(char))
+    return re.sub(r"[\W_]+", "_", plain).strip("_")
 
 
 def squeezed(slugs: list[str]) -> list[str]:

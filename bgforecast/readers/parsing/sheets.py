@@ -16,6 +16,7 @@ from bgforecast.readers.parsing.finding import open_zip
 
 HEAD_ROWS = 60
 _MAX_COLUMNS = 2000
+_LONGEST_LINE = 100_000
 _BLANKS = " \t\n\xa0\u202f\u200b\ufeff"
 
 
@@ -87,7 +88,7 @@ def _reader(lines: Iterable[str], mark: str) -> Iterator[list[str]]:
 
 
 def _split(line: str, mark: str) -> list[str]:
-    return next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), [])
+    return next(csv.reader([line[:_LONGEST_LINE]], delimiter=mark, skipinitialspace=True), [])
 
 
 def separator(text: str) -> str:
@@ -109,19 +110,37 @@ def text_grid(file: File, text: str, width: int = 0) -> pl.DataFrame:
     width = min(max(first_width + 12, width), _MAX_COLUMNS)
     if text.count("\n") * width > 20 * len(text) + 1e7:
         raise file.error("has very many rows that are far shorter than its header. Check that it is a table.")
+    grid = _unquoted_cells(text, mark, width)
+    if grid is None:
+        grid = _quoted_cells(file, text, mark, width)
+    if grid.height > 3 and _cut_short(text, mark):
+        file.warn("the last row is incomplete and was dropped; the file may be cut short.")
+        grid = grid.head(-1)
+    return _tidy(grid)
+
+
+def _unquoted_cells(text: str, mark: str, width: int) -> pl.DataFrame | None:
+    """Most files have no quotes, and Polars splits those several times as fast. None for any other text."""
+    if not text or '"' in text:
+        return None
+    lines = pl.Series([text.removesuffix("\n")]).str.split("\n")[0]
+    if (lines.str.len_bytes() > _LONGEST_LINE).any():
+        return None
+    most_marks = lines.str.count_matches(mark, literal=True).to_numpy().max()
+    names = [str(index) for index in range(min(most_marks + 1, width))]
+    return lines.str.split_exact(mark, len(names) - 1).struct.rename_fields(names).struct.unnest()
+
+
+def _quoted_cells(file: File, text: str, mark: str, width: int) -> pl.DataFrame:
     try:
-        grid = _collect(_reader((line[0] for line in re.finditer(r".*\n|.+", text)), mark), width)
+        return _collect(_reader((line[0] for line in re.finditer(r".*\n|.+", text)), mark), width)
     except csv.Error:
         # One unclosed quote would swallow all that follows it, so let no cell run past its line.
         lines = text.split("\n")
         unclosed = sum(line.count('"') % 2 for line in lines)
         if unclosed:
             file.warn(f"{unclosed} lines have an unclosed quote; the file may be damaged or cut short.")
-        grid = _collect((_split(line, mark) for line in lines), width)
-    if grid.height > 3 and _cut_short(text, mark):
-        file.warn("the last row is incomplete and was dropped; the file may be cut short.")
-        grid = grid.head(-1)
-    return _tidy(grid)
+        return _collect((_split(line, mark) for line in lines), width)
 
 
 def stream_grids(file: File, width: int) -> Iterator[pl.DataFrame]:

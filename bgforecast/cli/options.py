@@ -56,10 +56,16 @@ def config_of(arguments: list[str] | None, **flags: Any) -> "Config":
 
 def cohort_of(data: str, overrides: list[str] | None) -> "Cohort":
     """Read `data` for a command whose only settings are read.*."""
-    from bgforecast.config import configure
     from bgforecast.readers import read
+
+    return read(data, **read_options(overrides))
+
+
+def read_options(overrides: list[str] | None) -> dict[str, Any]:
+    """The arguments of `read`, for a command whose only settings are read.*."""
+    from bgforecast.config import configure
 
     for pair in overrides or []:
         if not pair.startswith("read."):
             raise InputError(f"'{key_alone(pair)}' is not a setting of this command, which takes only read.KEY=VALUE.")
-    return read(data, **configure(None, *overrides or []).read.model_dump(exclude_defaults=True))
+    return configure(None, *overrides or []).read.model_dump(exclude_defaults=True)

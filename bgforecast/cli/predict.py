@@ -18,7 +18,9 @@ from bgforecast.cli.options import (
     TrustIds,
     Unit,
     cohort_of,
+    read_options,
 )
+from bgforecast.cli.startup import importing_libraries, reading_meanwhile
 from bgforecast.errors import InputError
 from bgforecast.units import LOW_MGDL, mgdl_per, show_glucose, unit_name
 
@@ -45,19 +47,20 @@ def predict(
     as_json: Json = False,
 ) -> None:
     """Forecast from a saved model, with or without a plan."""
-    from bgforecast.models.plans import parse_doses
-
-    boluses = parse_doses("--bolus", bolus)
-    meals = parse_doses("--carbs", carbs)
     unit = unit_name(unit or "mg/dL")
-    from bgforecast.models.forecaster import Forecaster
-    from bgforecast.models.loading import load
-    from bgforecast.serving.answers import answer_forecast
+    with importing_libraries(), reading_meanwhile(data, read_options(overrides)):
+        from bgforecast.models.plans import parse_doses
 
-    model = load(model_dir, trust_ids=trust_ids)
-    if not isinstance(model, Forecaster):
-        raise InputError(f"{model_dir} is a recommender. Use `bgforecast recommend`, or give a forecaster.")
-    cohort = cohort_of(data, overrides)
+        boluses = parse_doses("--bolus", bolus)
+        meals = parse_doses("--carbs", carbs)
+        from bgforecast.models.forecaster import Forecaster
+        from bgforecast.models.loading import load
+        from bgforecast.serving.answers import answer_forecast
+
+        model = load(model_dir, trust_ids=trust_ids)
+        if not isinstance(model, Forecaster):
+            raise InputError(f"{model_dir} is a recommender. Use `bgforecast recommend`, or give a forecaster.")
+        cohort = cohort_of(data, overrides)
     sensitivity_mgdl = None if sensitivity is None else sensitivity * mgdl_per(unit)
     answer = answer_forecast(
         model,

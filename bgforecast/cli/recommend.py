@@ -18,7 +18,9 @@ from bgforecast.cli.options import (
     TrustIds,
     Unit,
     cohort_of,
+    read_options,
 )
+from bgforecast.cli.startup import importing_libraries, reading_meanwhile
 from bgforecast.units import LOW_MGDL, mgdl_per, show_glucose, unit_name
 
 if TYPE_CHECKING:
@@ -53,11 +55,12 @@ def recommend(
 ) -> None:
     """The carbs or bolus to take in 10 minutes, from a hybrid forecaster or a recommender. For research only."""
     unit = unit_name(unit or "mg/dL")
-    from bgforecast.models.loading import load
-    from bgforecast.serving.answers import answer_recommendation, recommendation_as_json
+    with importing_libraries(), reading_meanwhile(data, read_options(overrides)):
+        from bgforecast.models.loading import load
+        from bgforecast.serving.answers import answer_recommendation, recommendation_as_json
 
-    model = load(model_dir, trust_ids=trust_ids)
-    cohort = cohort_of(data, overrides)
+        model = load(model_dir, trust_ids=trust_ids)
+        cohort = cohort_of(data, overrides)
     answer = answer_recommendation(
         model,
         cohort,

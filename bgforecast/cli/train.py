@@ -17,6 +17,7 @@ from bgforecast.cli.options import (
     Unit,
     config_of,
 )
+from bgforecast.cli.startup import starting_run
 from bgforecast.errors import InputError, key_alone
 
 
@@ -30,10 +31,11 @@ def train(
 ) -> None:
     """Train and test a forecaster or, with --scenario, a recommender."""
     config = config_of(arguments, data=data, model=model, scenario=scenario, out=out, unit=unit)
-    from bgforecast.reports.terminal import summary
-    from bgforecast.workflows.train import train as run
+    with starting_run(config):
+        from bgforecast.reports.terminal import summary
+        from bgforecast.workflows.train import train as run
 
-    typer.echo(summary(run(config).metrics, config.unit))
+        typer.echo(summary(run(config).metrics, config.unit))
 
 
 def evaluate(
@@ -51,7 +53,8 @@ def evaluate(
                 f"'{key_alone(pair)}' cannot change for a saved model. evaluate takes read.*, tracking.* and subjects."
             )
     config = config_of(overrides, data=data, out=out, unit=unit, trust_ids=trust_ids or None)
-    from bgforecast.reports.terminal import summary
-    from bgforecast.workflows.train import evaluate as run
+    with starting_run(config):
+        from bgforecast.reports.terminal import summary
+        from bgforecast.workflows.train import evaluate as run
 
-    typer.echo(summary(run(model_dir, config).metrics, config.unit))
+        typer.echo(summary(run(model_dir, config).metrics, config.unit))

@@ -3,6 +3,7 @@
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from bgforecast.readers.ahead import read_ahead
 from bgforecast.readers.registry import FORMATS, register_format
 
 if TYPE_CHECKING:
@@ -34,6 +35,9 @@ def read(path: str | PathLike[str], **options: Any) -> "Cohort":
         >>> cohort.readings.select("subject", "time", "glucose")
         >>> bgforecast.read("pump.csv", columns={"time": "Stamp", "basal": {"column": "Given", "unit": "U/row"}})
     """
+    cohort = read_ahead(path, options)
+    if cohort is not None:
+        return cohort
     from bgforecast.readers.detect import read_path
     from bgforecast.readers.options import parse_options
 

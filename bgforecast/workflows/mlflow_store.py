@@ -1,14 +1,19 @@
 """Where MLflow runs go. This module is light: MLflow is imported only to open a store."""
 
+import gc
 import itertools
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from filelock import FileLock
 
 from bgforecast.errors import InputError
+from bgforecast.processes import PIPE_ERRORS, Child, Parent
 from bgforecast.workflows.stores.addresses import (
     SQLITE_TIMEOUT_S,
     create_sqlite,
@@ -75,6 +80,35 @@ def open_client(uri: str) -> "MlflowClient":
             return MlflowClient(uri if "?" in uri else f"{uri}?timeout={SQLITE_TIMEOUT_S}")
     except Exception as error:
         raise _unusable(uri, error) from None
+
+
+@contextmanager
+def creating_ahead(given: str | None) -> Iterator[None]:
+    """Have a second process make a missing SQLite store, which takes MLflow a second or two of migrations.
+
+    Nothing depends on that process. `open_client` waits for its lock, and makes the store itself if there is none.
+    """
+    uri = tracking_uri(given)
+    database = sqlite_path(uri)
+    with ExitStack() as stack:
+        with suppress(*PIPE_ERRORS):
+            if database is not None and not database.exists():
+                stack.enter_context(closing(Child(__name__, {}))).send(uri)
+        yield
+
+
+def serve(parent: Parent) -> None:
+    """The second process of `creating_ahead`. Any fault is left for the parent to meet and report."""
+    gc.disable()
+    with suppress(InputError):
+        open_client(parent.receive())
+    os._exit(0)
+
+
+def import_mlflow() -> None:
+    """Import now what opening the usual store would import later."""
+    quiet_mlflow()
+    import_module("mlflow.store.tracking.sqlalchemy_store")
 
 
 def open_store(uri: str, experiment: str) -> tuple["MlflowClient", str]:

@@ -18,6 +18,7 @@ from bgforecast.models.loading import load
 from bgforecast.reports.numbers import count
 from bgforecast.reports.run import write_report
 from bgforecast.tasks.fitting import FitHooks
+from bgforecast.workflows.cores import sharing_cores
 from bgforecast.workflows.identity import identity
 from bgforecast.workflows.jobs import job_for
 from bgforecast.workflows.jobs.base import Result, load_cohort
@@ -55,6 +56,7 @@ def train(config: Config) -> Result:
     """
     config = job_for(config.task).complete(config)
     with (
+        sharing_cores(),
         open_output(config.out or DEFAULT_OUT[config.task]) as output,
         start_run(config, model_title(config), command="train") as run,
     ):
@@ -108,6 +110,7 @@ def evaluate(model_dir: str | Path, config: Config) -> Result:
     # The settings of pre-training are no choices of the user's, so they stay out of the run's name.
     params = flatten(config.shareable()) if is_pretrained else None
     with (
+        sharing_cores(),
         open_output(config.out or "out/evaluate", RUN_FILES[1:]) as output,
         start_run(config, f"evaluate {title}", params) as run,
     ):

@@ -2,7 +2,8 @@
 
 # ruff: noqa: RUF012 (pydantic copies defaults)
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,6 +19,8 @@ Settings = dict[str, Any]
 # Factor -> a level, a list of levels, "all", or "best" (chosen on validation data). A key with a dot is a setting
 # with its values, and "label" names the result, as in "{network}+".
 Choice = dict[str, Any]
+# The name of the one table of a study that lists none.
+DEFAULT_TABLE = "all-settings"
 
 
 class Score(Section):
@@ -35,6 +38,8 @@ class Score(Section):
 class StudyTable(Section):
     """Each column scores its rows on the points that they all have."""
 
+    # What `tables=[...]` and metrics.json call it. Left out, it is made from the title.
+    name: str = ""
     title: str
     note: str = ""
     where: Choice = {}
@@ -96,6 +101,8 @@ class Study(Section):
     # From the command line: whether to be quick, and settings that win over all others.
     is_quick: bool = False
     overrides: Settings = {}
+    # From the command line's `tables`: the names, or groups of names, to keep. Empty, it keeps all.
+    only_tables: list[str] = []
 
     @field_validator("matrix", mode="before")
     @classmethod
@@ -104,10 +111,39 @@ class Study(Section):
             raise ValueError("give at least one factor, as in `model: [linear, lstm]`")
         return {factor: levels_of(factor, levels) for factor, levels in matrix.items()}
 
+    @field_validator("tables")
+    @classmethod
+    def _named(cls, tables: list[StudyTable]) -> list[StudyTable]:
+        taken = [table.name for table in tables if table.name]
+        if twice := [name for name in taken if taken.count(name) > 1]:
+            raise ValueError(f"two tables are named '{twice[0]}'; give each its own `name`")
+        named = []
+        for table in tables:
+            name = table.name or _unused_name(table.title, taken)
+            taken.append(name)
+            named.append(table.model_copy(update={"name": name}))
+        return named
+
+    def keeps(self, name: str) -> bool:
+        """Whether the command line leaves the table `name` in."""
+        return not self.only_tables or bool(_groups(name) & set(self.only_tables))
+
     @property
     def seed_list(self) -> list[int]:
         seeds = self.quick.seeds if self.is_quick and self.quick.seeds else self.seeds
         return list(range(seeds)) if isinstance(seeds, int) else list(dict.fromkeys(seeds))
+
+
+def _unused_name(title: str, taken: Sequence[str]) -> str:
+    stem = "-".join(re.findall(r"\w+", title.lower())) or "table"
+    numbered = (f"{stem}-{number}" for number in range(2, len(taken) + 2))
+    return next(name for name in (stem, *numbered) if name not in taken)
+
+
+def _groups(name: str) -> set[str]:
+    """What selects the table "table-11.carbs": that, and "table-11"."""
+    parts = name.split(".")
+    return {".".join(parts[: end + 1]) for end in range(len(parts))}
 
 
 def levels_of(factor: str, levels: Any) -> dict[str, Settings]:
@@ -138,14 +174,12 @@ def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
         )
     if misplaced := [name for name in content if name in Config.model_fields]:
         raise InputError(f"In {file}, '{misplaced[0]}' is a setting of the cells. Move it under `settings`.")
-    given = merge(*(parse_overrides([each]) if isinstance(each, str) else each for each in overrides))
+    given = _given(overrides)
     quick = given.pop("quick", False)
     if not isinstance(quick, bool):
         raise InputError("Write quick=true or quick=false.")
     if quick and "quick" not in content:
         raise InputError(f"{file} has no `quick` setting. Leave out quick=true, or shorten it with training.epochs.")
-    if isinstance(only := given.get("only"), Mapping):
-        given["only"] = {factor: kept if isinstance(kept, list) else [kept] for factor, kept in flatten(only).items()}
     if "seed" in given:
         given.setdefault("seeds", [given.pop("seed")])
     own = {
@@ -153,12 +187,39 @@ def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
         for name in ("seeds", "people", "layout", "only", "split_by_seed", "title")
         if name in given
     }
+    if "tables" in given:
+        own["only_tables"] = [str(name) for name in _as_list(given.pop("tables"))]
     study = validate(Study, content | own | {"is_quick": quick, "overrides": given})
     if "seeds" in own:
         study = study.model_copy(update={"quick": study.quick.model_copy(update={"seeds": None})})
+    _check_names(study)
+    return study
+
+
+def _given(overrides: Sequence[str | Mapping[str, Any]]) -> Settings:
+    layers = [parse_overrides([each]) if isinstance(each, str) else merge(each) for each in overrides]
+    # `only` is kept out of the merge, which would put the factor `network.heads` inside the factor `network`.
+    only = {}
+    for layer in layers:
+        if isinstance(layer.get("only"), Mapping):
+            only |= {factor: _as_list(kept) for factor, kept in flatten(layer.pop("only")).items()}
+    given = merge(*layers)
+    if only:
+        given["only"] = only
+    return given
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _check_names(study: Study) -> None:
     for factor, levels in [*study.quick.matrix.items(), *study.quick.only.items(), *study.only.items()]:
         if factor not in study.matrix:
             raise unknown("factor", factor, study.matrix)
         for level in set(levels) - set(study.matrix[factor]):
             raise unknown(f"level of '{factor}':", level, study.matrix[factor])
-    return study
+    names = [table.name for table in study.tables] or [DEFAULT_TABLE]
+    known = {group for name in names for group in _groups(name)}
+    for name in set(study.only_tables) - known:
+        raise unknown("table", name, known)

@@ -158,6 +158,32 @@ def test_only_runs_a_part():
     assert [(table.columns, len(table.rows)) for table in tables] == [(["split in time"], 7), (["split in time"], 2)]
 
 
+def test_a_dotted_factor_does_not_hide_a_plain_one():
+    design = load_study("marx", "only.network=[RNN]", "only.network.heads=[heads=4]")
+    assert design.only == {"network": ["RNN"], "network.heads": ["heads=4"]}
+
+
+def test_tables_are_chosen_by_name_or_group_and_combine_with_only():
+    tables = [
+        {"name": "main.day", "title": "Day", "rows": {"model": ["linear", "persistence"]}},
+        {"name": "main.night", "title": "Night", "rows": {"model": "linear"}},
+        {"title": "The LSTM (table 2)", "rows": {"model": "lstm"}},
+        {"title": "The LSTM (table 2)", "rows": {"model": "lstm"}},
+    ]
+    file = written({"network.hidden": 4}, matrix={"model": ["linear", "persistence", "lstm"]}, tables=tables)
+
+    def planned(*overrides):
+        return {each.table.name: each.rows for each in plan_tables(load_study(file, *overrides))}
+
+    assert list(planned()) == ["main.day", "main.night", "the-lstm-table-2", "the-lstm-table-2-2"]
+    assert planned("tables=main", "only.model=linear") == {"main.day": ["linear"], "main.night": ["linear"]}
+    assert list(planned("tables=[main.night,the-lstm-table-2]")) == ["main.night", "the-lstm-table-2"]
+    with pytest.raises(InputError, match="Did you mean 'main'"):
+        planned("tables=mai")
+    with pytest.raises(InputError, match=r"Did you mean 'network\.hidden'"):
+        planned("tables=main", "network.hiden=3")
+
+
 def test_a_failed_cell_is_reported_and_the_rest_are_scored():
     file = written({"model": "linear", "score.horizon_min": 30}, matrix={"network.penalty": [1.0, -1.0]})
     result = CliRunner().invoke(app, ["study", file, "--out", "o"])

@@ -9,7 +9,7 @@ from functools import cache
 from bgforecast.config import Config, configure
 from bgforecast.config.resolve import flatten, merge, validate
 from bgforecast.config.sections import Section
-from bgforecast.config.study import Choice, Score, Settings, Study, StudyTable, levels_of
+from bgforecast.config.study import DEFAULT_TABLE, Choice, Score, Settings, Study, StudyTable, levels_of
 from bgforecast.errors import InputError, unknown
 from bgforecast.signals.channels import series_of
 from bgforecast.signals.context import needs_of
@@ -68,7 +68,11 @@ def study_config(study: Study) -> Config:
 def plan_tables(study: Study) -> list[PlannedTable]:
     """Every setting is checked here, before anything is read or fitted."""
     planner = _Planner(study)
-    tables = [planned for table in study.tables or [planner.default_table()] if (planned := planner.plan(table))]
+    tables = planner.plan_all()
+    if planner.offered - planner.taken and (study.only or study.only_tables):
+        # The option may be meant for a model that was left out.
+        planner = _Planner(study.model_copy(update={"only": {}, "only_tables": [], "seeds": 1}))
+        planner.plan_all()
     for option in sorted(planner.offered - planner.taken):
         raise unknown("setting", f"network.{option}", {f"network.{name}" for name in planner.known})
     if not tables:
@@ -85,6 +89,11 @@ class _Planner:
         self.offered: set[str] = set()
         self.taken: set[str] = set()
         self.known: set[str] = set()
+
+    def plan_all(self) -> list[PlannedTable]:
+        tables = self.study.tables or [self.default_table()]
+        planned = [self.plan(table) for table in tables if self.study.keeps(table.name)]
+        return [table for table in planned if table]
 
     def default_table(self) -> StudyTable:
         """Every combination, against the first."""
@@ -104,7 +113,14 @@ class _Planner:
                 columns["score.horizon_min"] = [each for each in (30, 60, 120) if each in horizons] or horizons[-1:]
         rows = rows or {"label": config.model}
         labels = [line.label for line in self._lines([rows])]
-        return StudyTable(title="All settings", rows=[rows], columns=[columns], against=labels[:1], tests=["t-test"])
+        return StudyTable(
+            name=DEFAULT_TABLE,
+            title="All settings",
+            rows=[rows],
+            columns=[columns],
+            against=labels[:1],
+            tests=["t-test"],
+        )
 
     def plan(self, table: StudyTable) -> PlannedTable | None:
         rows = self._lines(table.rows)

@@ -48,7 +48,7 @@ def score_table(planned: PlannedTable, matrix: Matrix, study: Study) -> tuple[di
         columns.append(columns[0] | {"label": AVERAGE, "entries": entries})
     for column in columns:
         _compare(column, planned, mgdl_per(study.paper.unit) if study.paper else 1.0)
-    summary = table.model_dump(include={"title", "note", "same_points", "by_person", "tests"})
+    summary = table.model_dump(include={"name", "title", "note", "same_points", "by_person", "tests"})
     rows = list(dict.fromkeys(row for column in columns for row in column["entries"]))
     return summary | {"rows": rows, "columns": columns}, grids
 

@@ -54,6 +54,7 @@ matrix:
 
 tables:
   - &table11
+    name: table-11.carbs
     title: Carbs (table 11)
     where: {scenario: carbs}
     rows: {model: all, score.seeds: all}
@@ -69,6 +70,7 @@ tables:
       N-BEATS, mean: [9.79, 6.45, 10.34, 7.04]
       N-BEATS, best: [9.92, 6.56, 10.07, 6.75]
   - <<: *table11
+    name: table-11.carbs-no-bolus
     title: Carbs without a bolus (table 11)
     where: {scenario: carbs-no-bolus}
     published:
@@ -79,6 +81,7 @@ tables:
       N-BEATS, mean: [13.76, 11.42, 13.69, 11.09]
       N-BEATS, best: [14.52, 11.78, 14.17, 11.47]
   - <<: *table11
+    name: table-11.bolus
     title: Bolus (table 11)
     where: {scenario: bolus}
     published:
@@ -89,6 +92,7 @@ tables:
       N-BEATS, mean: [1.56, 1.20, 1.49, 1.04]
       N-BEATS, best: [1.65, 1.26, 1.51, 1.03]
   - <<: *table11
+    name: table-11.bolus-given-carbs
     title: Bolus given carbs (table 11)
     where: {scenario: bolus-given-carbs}
     published:
@@ -100,6 +104,7 @@ tables:
       N-BEATS, best: [0.85, 0.61, 1.06, 0.78]
 
   - &anchoring
+    name: table-5
     title: Meal anchoring, carbs (table 5)
     note: >-
       N-BEATS, unrestricted. Anchoring moves and adds meals, so the rows cannot share their points. "best" is chosen on
@@ -115,13 +120,15 @@ tables:
       anchored, scored without added meals: [9.38, 6.59, 8.48, 5.90]
       anchored: [8.84, 6.16, 8.12, 5.53]
   - <<: *anchoring
+    name: table-6
     title: Meal anchoring, bolus (table 6)
     where: {scenario: bolus, model: N-BEATS, recommend.examples: unrestricted, score.part: validation}
     rows: {meals: [raw, anchored]}
     published:
       raw: [1.85, null, 1.81, 1.32]
       anchored: [1.30, 0.92, 1.22, 0.84]
-  - title: The first LSTM's state s1 as an input of the dense layers (table 7)
+  - name: table-7
+    title: The first LSTM's state s1 as an input of the dense layers (table 7)
     note: Unrestricted examples.
     where: {recommend.examples: unrestricted, score.part: validation}
     rows: {model: all, first state: all}
@@ -133,7 +140,8 @@ tables:
       LSTM, with s1: [8.99, 6.57, 1.41, 1.03]
       N-BEATS, without s1: [10.27, null, 1.33, null]
       N-BEATS, with s1: [8.84, 6.16, 1.30, 0.92]
-  - title: A separate or joint last layer for backcast and forecast (table 8)
+  - name: table-8
+    title: A separate or joint last layer for backcast and forecast (table 8)
     note: N-BEATS, unrestricted examples.
     where: {model: N-BEATS, recommend.examples: unrestricted, score.part: validation}
     rows: {last layer: all}
@@ -145,6 +153,7 @@ tables:
       joint: [8.84, 6.16, 1.30, 0.92]
 
   - &table12
+    name: table-12.carbs.rmse
     title: One horizon or all, carbs, RMSE (table 12)
     note: N-BEATS, inertial examples. The average is over the people who have examples at every horizon.
     where: {scenario: carbs, model: N-BEATS}
@@ -159,6 +168,7 @@ tables:
       one horizon, best: [9.92, 10.39, 10.21, 10.62, 9.92, 10.21]
       all horizons, best: [9.84, 9.94, 10.02, 9.76, 9.43, 9.80]
   - <<: *table12
+    name: table-12.carbs.mae
     title: One horizon or all, carbs, MAE (table 12)
     where: {scenario: carbs, model: N-BEATS, score.metric: mae}
     published:
@@ -167,6 +177,7 @@ tables:
       one horizon, best: [6.70, 6.90, 6.88, 7.18, 6.66, 6.86]
       all horizons, best: [6.50, 6.56, 6.57, 6.34, 6.08, 6.41]
   - <<: *table12
+    name: table-12.bolus.rmse
     title: One horizon or all, bolus, RMSE (table 12)
     where: {scenario: bolus, model: N-BEATS}
     published:
@@ -175,6 +186,7 @@ tables:
       one horizon, best: [1.77, 1.54, 1.51, 1.38, 1.34, 1.51]
       all horizons, best: [1.72, 1.75, 1.58, 1.45, 1.44, 1.59]
   - <<: *table12
+    name: table-12.bolus.mae
     title: One horizon or all, bolus, MAE (table 12)
     where: {scenario: bolus, model: N-BEATS, score.metric: mae}
     published:
@@ -183,6 +195,7 @@ tables:
       one horizon, best: [1.37, 1.21, 1.23, 1.10, 1.11, 1.20]
       all horizons, best: [1.28, 1.33, 1.23, 1.12, 1.13, 1.22]
   - <<: *table12
+    name: table-12.bolus-given-carbs.rmse
     title: One horizon or all, bolus given carbs, RMSE (table 12)
     where: {scenario: bolus-given-carbs, model: N-BEATS}
     published:
@@ -191,6 +204,7 @@ tables:
       one horizon, best: [0.94, 0.91, 0.92, 0.93, 0.91, 0.92]
       all horizons, best: [0.94, 0.84, 0.82, 0.82, 0.83, 0.85]
   - <<: *table12
+    name: table-12.bolus-given-carbs.mae
     title: One horizon or all, bolus given carbs, MAE (table 12)
     where: {scenario: bolus-given-carbs, model: N-BEATS, score.metric: mae}
     published:

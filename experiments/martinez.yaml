@@ -44,7 +44,8 @@ matrix:
     split in time: {split.kind: time}
 
 tables:
-  - title: The seven configurations (table 6)
+  - name: configurations
+    title: The seven configurations (table 6)
     rows: {inputs: all}
     columns: {split: all}
     against: [1 raw insulin, persistence]
@@ -59,7 +60,8 @@ tables:
       5 exponential, food curve: [0.510, null]
       6 Haiya, food curve: [0.565, null]
       7 profiles, food curve: [0.515, null]
-  - title: Activity (table 7)
+  - name: activity
+    title: Activity (table 7)
     note: If the data has no acceleration, the two rows differ only by chance.
     rows:
       - {inputs: 1 raw insulin, label: with activity}

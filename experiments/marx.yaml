@@ -74,7 +74,8 @@ matrix:
     interpolated: {split.interpolate: true}
 
 tables:
-  - title: Static fusion at 30 minutes (figure 4)
+  - name: fusion
+    title: Static fusion at 30 minutes (figure 4)
     where: {horizon: 30 min, size: best}
     rows:
       - {fusion: none}
@@ -86,7 +87,8 @@ tables:
       cat, 11 features: [1.71, 1.66, 1.66, null, 1.68, null]
       persistence: [2.03, 2.03, 2.03, 2.03, 2.03, 2.03]
     note: The paper's text gives its best concatenating networks, with 6 or 11 features, and their gain over none.
-  - title: The deep head or the static features, at 30 minutes
+  - name: head
+    title: The deep head or the static features, at 30 minutes
     note: The paper's networks gain both at once. "none, deep head" has the head without the features.
     where: {horizon: 30 min, size: best}
     rows:
@@ -96,7 +98,8 @@ tables:
     columns: {network: [RNN, GRU, LSTM, DGRU]}
     against: [none]
     pairs: {"both, 11 features": "none, deep head"}
-  - title: Full day (table 3)
+  - name: full-day
+    title: Full day (table 3)
     rows: &models
       - {network: [linear, ridge]}
       - {network: [RNN, GRU, LSTM, DGRU], fusion: none, size: best, label: "{network}"}
@@ -110,7 +113,8 @@ tables:
       GRU+: [1.66, null, null]
       LSTM+: [1.66, null, null]
       persistence: [2.03, null, null]
-  - title: Night, 7 p.m. to 7 a.m. (table 3)
+  - name: night
+    title: Night, 7 p.m. to 7 a.m. (table 3)
     where: {hours: night}
     rows: *models
     columns: {horizon: all}
@@ -119,23 +123,27 @@ tables:
     published:
       GRU+: [1.50, null, null]
       LSTM+: [1.50, null, null]
-  - title: Full day, MAPE and R² (table 3)
+  - name: others.full-day
+    title: Full day, MAPE and R² (table 3)
     rows: *models
     columns: &others {score.metric: [mape, r2], horizon: all}
     published:
       LSTM: [null, null, null, 0.71, null, null]
       LSTM+: [null, null, null, 0.74, null, null]
       persistence: [20.10, null, null, null, null, null]
-  - title: Night, MAPE and R² (table 3)
+  - name: others.night
+    title: Night, MAPE and R² (table 3)
     where: {hours: night}
     rows: *models
     columns: *others
-  - title: Each child at 30 minutes (table 4)
+  - name: children
+    title: Each child at 30 minutes (table 4)
     rows: *models
     columns: {horizon: 30 min}
     by_person: true
     published: {LSTM: [1.64], LSTM+: [1.58]}
-  - title: Parkes grids (figures 5 and 6)
+  - name: parkes
+    title: Parkes grids (figures 5 and 6)
     note: >-
       In the paper, on other data, zone A holds 55.9% (RNN), 77.7% (RNN+), 77.4% (TFT) and 77.3% (TFT+) of the points
       at 30 minutes, and 56.2% (RNN), 62.0% (RNN+) and 61.0% (TFT+) at 60.
@@ -146,7 +154,8 @@ tables:
       - {<<: *tft, features: 11 features, label: TFT+}
     columns: {horizon: [30 min, 60 min]}
     parkes: [RNN, RNN+, TFT, TFT+]
-  - title: The paper's interpolation, at 30 minutes
+  - name: interpolation
+    title: The paper's interpolation, at 30 minutes
     note: Interpolating a 15-minute sensor to 5 minutes lets a later reading into the input.
     where: {horizon: 30 min}
     rows:

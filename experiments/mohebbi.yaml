@@ -37,7 +37,8 @@ matrix:
     7 days: {training.last_days: 7}
 
 tables:
-  - title: RMSE by horizon, with 7 days of a person's own data
+  - name: rmse
+    title: RMSE by horizon, with 7 days of a person's own data
     rows: &models
       - {model: population LSTM}
       - {model: [fine-tuned LSTM, personal LSTM, ARIMA], days: 7 days, label: "{model}"}
@@ -50,7 +51,8 @@ tables:
       personal LSTM: [0.6961, 1.2374, 1.7101, 2.1187, 2.7415]
       ARIMA: [0.6782, 1.2158, 1.7013, 2.1358, 2.8284]
       persistence: [0.8023, 1.3761, 1.8662, 2.2876, 2.9442]
-  - title: MAE by horizon, with 7 days of a person's own data
+  - name: mae
+    title: MAE by horizon, with 7 days of a person's own data
     where: {score.metric: mae}
     rows: *models
     columns: {score.horizon_min: [15, 30, 45, 60, 90]}
@@ -61,7 +63,8 @@ tables:
       personal LSTM: [0.4753, 0.8788, 1.2406, 1.5607, 2.0669]
       ARIMA: [0.4569, 0.8587, 1.2307, 1.5721, 2.1241]
       persistence: [0.5650, 0.9925, 1.3648, 1.6901, 2.2097]
-  - title: MAE at 60 minutes by days of a person's own data
+  - name: days
+    title: MAE at 60 minutes by days of a person's own data
     where: {score.metric: mae, score.horizon_min: 60}
     rows:
       - {model: population LSTM}

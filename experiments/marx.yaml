@@ -20,7 +20,7 @@ settings:
   split: {kind: last-days, test_days: 1, validation_days: 1, day_start_hour: 7, record_days: 6}
   inputs:
     history_min: 120
-    past: [bolus, long_acting, activity, carbs.fast, carbs.slow, carbs.mixed]
+    past: [bolus, long_acting, activity:start, carbs.fast, carbs.slow, carbs.mixed]
     context: []
     static: []
   training:

@@ -4,7 +4,7 @@ split: {kind: last-days, test_days: 1, validation_days: 1, day_start_hour: 7, re
 inputs:
   history_min: 120
   horizons_min: [30]
-  past: [bolus, long_acting, activity, carbs.fast, carbs.slow, carbs.mixed]
+  past: [bolus, long_acting, activity:start, carbs.fast, carbs.slow, carbs.mixed]
   context: []
   static: camp-11
 network: {hidden: 32, layers: 3, fusion: both, head: tapered}

@@ -59,6 +59,9 @@ def test_marx():
     assert_has(day, "training", batch_size=256, epochs=200)
     assert_has(day, "split", kind="last-days", test_days=1, validation_days=1, day_start_hour=7, interpolate=False)
     assert_has(day, "split", record_days=6)
+    assert_has(
+        day, "inputs", past=["bolus", "long_acting", "activity:start", "carbs.fast", "carbs.slow", "carbs.mixed"]
+    )
     assert_has(candidates("marx", 3, "LSTM+")[0], "inputs", history_min=12 * 60)
     assert_has(candidates("marx", 2, "linear")[0], "network", trained=True)
 

@@ -1,7 +1,9 @@
 """What a forecaster's training starts from: nothing, a saved model, or pre-trained weights that it may honestly use."""
 
 import logging
-from functools import cache
+from functools import cache, lru_cache
+from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,21 +14,31 @@ from bgforecast.datamodules.forecast.windows import Schema
 from bgforecast.errors import InputError
 from bgforecast.models.forecaster import Forecaster
 from bgforecast.models.loading import load
-from bgforecast.models.storage import SHIPPED
+from bgforecast.models.storage import MANIFEST, SHIPPED, model_folder
 from bgforecast.signals.seen import seen_marks
 from bgforecast.training.provenance import Provenance
 
 _log = logging.getLogger(__name__)
+
+# For each DataModule, the digests that it was last searched for, and how many people's test parts have any.
+_searched: WeakKeyDictionary[ForecastDataModule, tuple[np.ndarray, int]] = WeakKeyDictionary()
 
 
 def saved_start(config: Config) -> Forecaster | None:
     """The model that `training.init_from` names."""
     if not config.training.init_from:
         return None
-    start = load(config.training.init_from, trust_ids=config.trust_ids)
+    folder = model_folder(Path(config.training.init_from))
+    start = _loaded(folder, (folder / MANIFEST).read_bytes(), config.trust_ids)
     if not isinstance(start, Forecaster):
         raise InputError("training.init_from is a recommender. Give a forecaster's model folder.")
     return start
+
+
+@lru_cache(maxsize=1)
+def _loaded(folder: Path, _manifest: bytes, trust_ids: bool) -> object:
+    """A run asks for its start three times. The manifest has the weights' digest, so a new model is loaded anew."""
+    return load(folder, trust_ids=trust_ids)
 
 
 def settings_after_start(config: Config) -> Config:
@@ -72,15 +84,22 @@ def start_of(config: Config, data: ForecastDataModule) -> Forecaster | None:
 
 def pretraining_leak(model: Forecaster, data: ForecastDataModule) -> str | None:
     """A clause that says so, if the test part holds readings that the model's pre-training saw."""
+    if data not in _searched or _searched[data][0] is not model.seen:
+        _searched[data] = (model.seen, _count_seen_tests(model.seen, data))
+    _, people = _searched[data]
+    if not people:
+        return None
+    return f"the pre-trained weights learned from the test part of {people} of these people"
+
+
+def _count_seen_tests(seen: np.ndarray, data: ForecastDataModule) -> int:
     people = 0
     for record in data.records:
         if "test" in data.spans.get(record.subject, {}):
             first, end = data.spans[record.subject]["test"]
-            marks = seen_marks(record, model.seen)
+            marks = seen_marks(record, seen)
             people += bool(np.any((marks >= first) & (marks < end)))
-    if not people:
-        return None
-    return f"the pre-trained weights learned from the test part of {people} of these people"
+    return people
 
 
 def provenance_of(model: Forecaster) -> Provenance:

@@ -1,56 +1,46 @@
-"""A whole one-epoch run on the cohort, and on ten copies of each of its people."""
+"""The time and peak memory of a whole default run, from the cohort to the report and MLflow, on 250 people.
+
+The people are copies of those in the data, made in memory. The data's files are therefore read only once.
+"""
 
 import json
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 from unittest.mock import patch
 
-from experiments.benchmarks.common import report, run_measured
+from experiments.benchmarks.common import HORIZONS, run_measured
+from experiments.benchmarks.people import print_measured, resized
 
 
-def measure(data: str | None = None) -> dict:
-    runs = {}
-    for copies in (1, 10):
-        with TemporaryDirectory() as folder:
-            script = f"from experiments.benchmarks.scale import _run; _run({data!r}, {copies}, {folder!r})"
-            runs[copies] = run_measured([sys.executable, "-c", script]) | json.loads(Path(folder, "epoch").read_text())
-    return {"once": runs[1], "ten_times": runs[10], "epoch_ratio": runs[10]["epoch_s"] / runs[1]["epoch_s"]}
+def measure(data: str | None = None, people: int = 250) -> dict:
+    with TemporaryDirectory() as folder:
+        script = f"from experiments.benchmarks.scale import _run; _run({data!r}, {people}, {folder!r})"
+        cost = run_measured([sys.executable, "-c", script])
+        return json.loads(Path(folder, "run.json").read_text()) | cost
 
 
-def _run(data: str | None, copies: int, folder: str) -> None:
-    import polars as pl
-
+def _run(data: str | None, people: int, folder: str) -> None:
     from bgforecast import configure, train
-    from bgforecast.tasks.fitting import fit
     from bgforecast.workflows.jobs.base import load_cohort
 
-    config = configure(None, {"data": data, "out": folder}, "training.epochs=1", "tracking.enabled=false")
-    cohort = load_cohort(config)
-    tables = {
-        name: pl.concat(getattr(cohort, name).with_columns(pl.col("subject") + f"-{copy}") for copy in range(copies))
-        for name in ("readings", "events", "subjects")
+    store = f"sqlite:///{Path(folder, 'mlflow.db').as_posix()}"
+    config = configure(None, {"data": data, "out": str(Path(folder, "out")), "tracking.uri": store})
+    cohort = resized(load_cohort(config), people)
+    with patch("bgforecast.workflows.train.load_cohort", lambda _: cohort):
+        metrics = train(config).metrics
+    run = {
+        "people": people,
+        "readings": cohort.readings.height,
+        "test_rows": sum(scores["n"] for scores in metrics["horizons"].values()),
+        "rmse_ratio": {minutes: metrics["horizons"][minutes]["rmse_ratio"] for minutes in HORIZONS},
+        "coverage": {minutes: metrics["horizons"][minutes]["coverage"] for minutes in HORIZONS},
+        "training_s": metrics["training_s"],
+        "cpu_s": time.process_time(),
     }
-    cohort = replace(cohort, **tables)
-    del tables
-
-    fits_s = []
-
-    def timed_fit(*arguments: Any) -> None:
-        started = time.perf_counter()
-        fit(*arguments)
-        fits_s.append(time.perf_counter() - started)
-
-    with (
-        patch("bgforecast.workflows.train.load_cohort", lambda _: cohort),
-        patch("bgforecast.training.forecaster.fit", timed_fit),
-    ):
-        train(config)
-    Path(folder, "epoch").write_text(json.dumps({"people": cohort.subjects.height, "epoch_s": sum(fits_s)}))
+    Path(folder, "run.json").write_text(json.dumps(run))
 
 
 if __name__ == "__main__":
-    report(measure)
+    print_measured(measure)

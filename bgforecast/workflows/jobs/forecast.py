@@ -16,15 +16,16 @@ from bgforecast.evaluation.dose_audit import audit
 from bgforecast.evaluation.low_alerts import alert_headline, alert_scores, validation_marks
 from bgforecast.evaluation.ohio_challenge import challenge_scores
 from bgforecast.metrics.rows import person_errors
-from bgforecast.metrics.scores import score_forecasts
+from bgforecast.metrics.scores import score_parts
 from bgforecast.models import assembly
-from bgforecast.models.forecaster import Forecast, Forecaster, rounded_mgdl
-from bgforecast.signals.grid import Record, times_of
+from bgforecast.models.forecaster import Forecaster
+from bgforecast.signals.grid import Record
 from bgforecast.tasks.fitting import FitHooks
 from bgforecast.tasks.requests import Training, carry_out
 from bgforecast.training.forecaster import forecaster_training
 from bgforecast.training.start import prepare_start, pretraining_leak, provenance_of, settings_after_start, start_of
 from bgforecast.workflows.jobs.base import Result, overlap_notes, provenance
+from bgforecast.workflows.jobs.forecast_rows import ForecastRows, LargeResult
 
 _HEADLINE = (
     "rmse",
@@ -53,7 +54,8 @@ def prepare(config: Config, cohort: Cohort) -> ForecastDataModule:
     data = ForecastDataModule(cohort, split=config.split, inputs=config.inputs)
     if start := prepare_start(config, data):
         data.notes += _overlap(start, data)
-    data.setup("fit")
+    data.windows("train")
+    data.validation_sample()
     data.require("test")
     return data
 
@@ -93,7 +95,7 @@ def training(config: Config, data: ForecastDataModule, hooks: FitHooks) -> Train
 
 def validation_error(model: Forecaster, data: ForecastDataModule) -> float:
     """RMSE in mg/dL for each person and learned horizon, then the mean of those."""
-    windows = data.windows("validation")
+    windows = data.validation_sample()
     predicted, _ = model.uncalibrated(windows)
     rmse = []
     for place in np.flatnonzero(np.isin(model.schema.horizons_min, model.schema.learned_min)):
@@ -107,22 +109,7 @@ def validation_error(model: Forecaster, data: ForecastDataModule) -> float:
 
 def predictions(model: Forecaster, data: ForecastDataModule, part: str = "test") -> pl.DataFrame:
     windows = data.windows(part)
-    return _table(model, windows, model.forecast(windows))
-
-
-def _table(model: Forecaster, windows: Windows, forecast: Forecast) -> pl.DataFrame:
-    known = ~np.isnan(windows.observed)
-    window, horizon = (places.astype(np.uint32) for places in np.nonzero(known))
-    values = {"observed": windows.observed, "predicted": forecast.predicted, **forecast.band}
-    return pl.DataFrame(
-        {
-            "subject": pl.Series(windows.subjects, dtype=pl.String).gather(windows.who[window]),
-            "time": times_of(windows.mark[window]),
-            "horizon_min": np.array(model.schema.horizons_min)[horizon],
-            **{name: rounded_mgdl(column[known]) for name, column in values.items()},
-            "persistence": rounded_mgdl(windows.now)[window],
-        }
-    )
+    return ForecastRows(windows, model.forecast(windows), model.schema.horizons_min).table()
 
 
 def test(model: Forecaster, data: ForecastDataModule) -> Result:
@@ -130,9 +117,11 @@ def test(model: Forecaster, data: ForecastDataModule) -> Result:
     data.release()
     windows = data.windows("test")
     forecast = model.forecast(windows)
-    table = _table(model, windows, forecast)
+    rows = ForecastRows(windows, forecast, model.schema.horizons_min)
+    table = None if rows.is_large else rows.table()
     config = model.config.model_copy(update={"split": data.split})
-    metrics = provenance(config, data.cohort, describe(data.split), data.notes) | score_forecasts(table)
+    metrics = provenance(config, data.cohort, describe(data.split), data.notes)
+    metrics |= score_parts(rows.parts() if table is None else [table], windows.subjects)
     metrics["trained_on_simulated"] = model.fitted.simulated
     if leak := pretraining_leak(model, data):
         metrics["leaky"] = True
@@ -143,7 +132,8 @@ def test(model: Forecaster, data: ForecastDataModule) -> Result:
         "variable_weights": _variable_weights(model, windows),
         "challenge_2020": challenge_scores(model, data) if data.split.kind == "official" else None,
     }
-    return Result(table, metrics | {name: value for name, value in extras.items() if value})
+    metrics |= {name: value for name, value in extras.items() if value}
+    return LargeResult(rows, metrics) if table is None else Result(table, metrics)
 
 
 def _variable_weights(model: Forecaster, windows: Windows) -> dict[str, dict[str, float]]:

@@ -224,8 +224,9 @@ def test_mistakes_are_refused_before_any_work(design, override, message):
         # Tables 11, 5, 6, 7, 8 and 12. Ten seeds.
         ("beauchamp", 10 * (4 * 2 * 2 + 2 + 1 + 4 + 2 + 3 * 5)),
         ("martinez", 8 * 2 * 10),
-        # Figure 4's networks; table 3's others (8 recurrent, 2 TFTs, linear); the interpolated ones. Three seeds.
-        ("marx", 3 * (6 * 7 * 4 + 5 * 8 * 4 + 6 * (2 * 16 + 1) + 4 + 1)),
+        # Figure 4's networks; the deep heads; table 3's others (8 recurrent, 2 TFTs, linear and ridge); the
+        # interpolated ones. Three seeds.
+        ("marx", 3 * (6 * 7 * 4 + 4 * 4 + 5 * 8 * 4 + 6 * (2 * 16 + 2) + 4 + 1)),
     ],
 )
 def test_the_full_studies_have_the_papers_size(name, fits):
@@ -250,10 +251,11 @@ def test_tiny_mohebbi():
 def test_tiny_marx(no_page):
     metrics = study("marx", SHRUNK, {"simulation.subjects": 2, "simulation.days": 4, "inputs.history_min": 20})
     assert (metrics["data"]["format"], metrics["simulated"], metrics["failures"]) == ("camp", True, [])
-    day, night = entries(metrics, 1), entries(metrics, 2)
-    assert day["linear"]["mean"] < day["persistence"]["mean"]
+    day = entries(metrics, 2)
+    night = entries(metrics, 3)
+    assert day["ridge"]["mean"] < day["persistence"]["mean"]
     assert night["TFT+"]["points"] / day["TFT+"]["points"] == pytest.approx(0.5, abs=0.1)
-    assert sum(entries(metrics, 6)["RNN+"]["parkes"].values()) == pytest.approx(1)
+    assert sum(entries(metrics, 7)["RNN+"]["parkes"].values()) == pytest.approx(1)
 
 
 def test_tiny_martinez(no_page):

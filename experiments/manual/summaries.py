@@ -91,6 +91,7 @@ def record(name: str, summary: dict[str, Any]) -> Path:
             f"experiments/results/{name}.json is from other data, which the manual's text describes, so it was kept. "
             "Give that data, or delete the file to replace it."
         )
+    RESULTS.mkdir(exist_ok=True)
     write_atomically(path, as_text(summary))
     return path
 

@@ -12,6 +12,7 @@ from bgforecast.signals.grid import DAY, HOUR, Record, mark_of
 # person's days before the test, open to that person's own model alone.
 Spans = dict[str, tuple[int, int]]
 EVER = (-(2**40), 2**40)
+_DEFAULT_DAYS = 10
 
 
 def split_spans(records: Sequence[Record], split: SplitSettings) -> dict[str, Spans]:
@@ -53,8 +54,8 @@ def describe(split: SplitSettings) -> str:
         "people": f"people held out: {shares}{days}",
         "random": f"random windows: {shares}",
         "official": "the publisher's test files; the end of each training file validates",
-        "last-days": f"each person's last {split.test_days or 10:g} days test, "
-        f"the {split.validation_days or 10:g} before validate",
+        "last-days": f"each person's last {split.test_days or _DEFAULT_DAYS:g} days test, "
+        f"the {split.validation_days or _DEFAULT_DAYS:g} before validate",
     }[split.kind]
     if split.record_days:
         text += f"; only the last {split.record_days:g} days of each record"
@@ -65,8 +66,8 @@ def describe(split: SplitSettings) -> str:
 
 def _cuts(record: Record, marks: np.ndarray, split: SplitSettings) -> tuple[int, int]:
     if split.kind == "last-days":
-        test = days_back(int(marks[-1]) + 1, split.test_days or 10, split.day_start_hour)
-        return test - round((split.validation_days or 10) * DAY), test
+        test = days_back(int(marks[-1]) + 1, split.test_days or _DEFAULT_DAYS, split.day_start_hour)
+        return test - round((split.validation_days or _DEFAULT_DAYS) * DAY), test
     if split.kind == "official":
         if not record.marks("official_test").size:
             raise InputError(
@@ -79,7 +80,8 @@ def _cuts(record: Record, marks: np.ndarray, split: SplitSettings) -> tuple[int,
     cuts = (marks[0] + shares * (marks[-1] + 1 - marks[0])).astype(np.int64)
     # Where long breaks in wear would leave a part nearly empty, the shares are of readings instead of the calendar.
     held = np.diff([0, *np.searchsorted(marks, cuts), marks.size]) / marks.size
-    if (held < np.diff([0, *shares, 1]) / 4).any():
+    wanted = np.diff([0, *shares, 1])
+    if (held < wanted / 4).any():
         cuts = marks[(shares * marks.size).astype(int)]
     return int(cuts[0]), int(cuts[1])
 
@@ -95,7 +97,10 @@ def days_back(end: int, days: float, day_start_hour: int | None) -> int:
 def _by_people(marks: dict[str, np.ndarray], split: SplitSettings) -> dict[str, Spans]:
     if len(marks) < 3:
         raise InputError(f"split.kind=people needs at least 3 people; the data has {len(marks)}. Use split.kind=time.")
-    order = [list(marks)[place] for place in np.random.default_rng(split.seed).permutation(len(marks))]
+    subjects = list(marks)
+    drawn = np.random.default_rng(split.seed).permutation(len(subjects))
+    order = [subjects[place] for place in drawn]
+    # Every part keeps at least one person.
     tested = min(max(round(split.test * len(order)), 1), len(order) - 2)
     validating = min(max(round(split.validation * len(order)), 1), len(order) - tested - 1)
     spans: dict[str, Spans] = {subject: {"train": EVER} for subject in marks}

@@ -136,7 +136,8 @@ class RecommendDataModule(LightningDataModule):
     def _within(self, subject: str, part: str, present: int) -> bool:
         if self.split.kind == "random":
             cuts = [1 - self.split.validation - self.split.test, 1 - self.split.test]
-            lot = np.searchsorted(cuts, np.random.default_rng([self.split.seed, abs(present)]).random())
+            draw = np.random.default_rng([self.split.seed, abs(present)]).random()
+            lot = np.searchsorted(cuts, draw)
             return part == ("train", "validation", "test")[lot]
         first, end = self.spans[subject].get(part, (0, 0))
         return first <= present < end - ACTION_DELAY_MARKS

@@ -21,12 +21,11 @@ from bgforecast.cli.pretrain import pretrain
 from bgforecast.cli.recommend import recommend
 from bgforecast.cli.replay import replay
 from bgforecast.cli.simulate import simulate
-from bgforecast.cli.startup import prepare_process
+from bgforecast.cli.startup import own_process
 from bgforecast.cli.train import evaluate, train
 from bgforecast.cli.tune import study, tune
 from bgforecast.cli.ui import ui
 from bgforecast.errors import InputError
-from bgforecast.workflows.cores import sharing_cores
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -81,13 +80,12 @@ def _root(
 
 def main() -> None:
     """Exit status: 2 for bad input, 1 for a failing disk, 130 when interrupted."""
-    prepare_process()
     _never_fail_to_print()
     signal.signal(signal.SIGTERM, _interrupt)
     sys.unraisablehook = _interrupt_again
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        with sharing_cores():
+        with own_process():
             app()
     except InputError as error:
         typer.echo(f"Error: {error}", err=True)

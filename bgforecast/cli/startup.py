@@ -4,10 +4,13 @@ import atexit
 import gc
 import os
 import sys
+import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from bgforecast.workflows.cores import sharing_cores
 
 if TYPE_CHECKING:
     from bgforecast.config import Config
@@ -17,11 +20,26 @@ if TYPE_CHECKING:
 _OPENBLAS_SPIN_EXPONENT = "16"
 
 
-def prepare_process() -> None:
-    """Call this before NumPy is imported."""
+@contextmanager
+def own_process() -> Iterator[None]:
+    """The whole of a command. Enter it before NumPy is imported."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _OPENBLAS_SPIN_EXPONENT)
-    # Python would end by searching every object of every library for cycles, several times over, which takes seconds.
+    try:
+        with sharing_cores():
+            yield
+    finally:
+        _shorten_exit()
+
+
+def _shorten_exit() -> None:
+    """Leave out two slow chores that only free memory. Exit handlers still run, and files are still flushed."""
+    # Python would search every object of every library for cycles, several times over.
     atexit.register(gc.freeze)
+    # PyTorch would take back the operators that it has registered, one by one.
+    for finalizer in list(getattr(weakref.finalize, "_registry", ())):
+        _, callback, *_ = finalizer.peek() or (None, None)
+        if getattr(callback, "__module__", None) == "torch.library":
+            finalizer.atexit = False
 
 
 @contextmanager

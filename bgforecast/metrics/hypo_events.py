@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy.ndimage import median_filter
+import scipy
 
 from bgforecast.errors import InputError
 from bgforecast.units import LOW_MGDL
@@ -43,7 +43,7 @@ class Timeline:
         seconds = (person * _BETWEEN_PEOPLE_S + rows["time"].dt.epoch("s")).to_numpy()
         to_next = np.diff(seconds, append=seconds[-1:] + _BETWEEN_PEOPLE_S)
         # The sensor's interval is judged locally, since people change sensors.
-        interval = np.minimum(median_filter(to_next, size=9, mode="mirror"), _CONSECUTIVE_S)
+        interval = np.minimum(scipy.ndimage.median_filter(to_next, size=9, mode="mirror"), _CONSECUTIVE_S)
         before_gap = to_next > np.maximum(_CONSECUTIVE_S, 1.5 * interval) + _JITTER_S
         return cls(rows, seconds, rows["glucose"].to_numpy(), np.minimum(to_next, interval), before_gap)
 

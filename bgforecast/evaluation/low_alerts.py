@@ -20,7 +20,7 @@ def validation_marks(model: Forecaster, data: ForecastDataModule) -> pl.DataFram
     if not model.fitted.alert_thresholds or not _can_count_lows(data):
         return None
     try:
-        windows = data.windows("validation")
+        windows = data.validation_sample()
     except InputError:
         # A saved model can be tested on a record whose validation part is one long gap.
         return None

@@ -12,7 +12,9 @@ from bgforecast.reports.horizons import Horizons
 from bgforecast.reports.page import Section, banners, closing_sections, write_page
 
 
-def write_report(path: Path, predictions: pl.DataFrame, metrics: dict[str, Any], config: Config) -> list[Section]:
+def write_report(
+    path: Path, predictions: pl.DataFrame | pl.LazyFrame, metrics: dict[str, Any], config: Config
+) -> list[Section]:
     """Write the page for a run's predictions.parquet and metrics.json, in `config.unit`.
 
     Returns its sections, whose first Lead and figures also go to MLflow.
@@ -20,9 +22,9 @@ def write_report(path: Path, predictions: pl.DataFrame, metrics: dict[str, Any],
     if metrics["task"] == "recommend":
         from bgforecast.reports import recommend
 
-        sections = recommend.sections(predictions, metrics, config)
+        sections = recommend.sections(predictions.lazy().collect(), metrics, config)
     else:
-        sections = _forecast_sections(predictions, metrics, config.unit)
+        sections = _forecast_sections(predictions.lazy(), metrics, config.unit)
     data = "simulated" if metrics["simulated"] else metrics["data"]["format"]
     scenario = f" ({config.scenario})" if config.scenario else ""
     title = f"{metrics['model']}{scenario} on {data_title(data)}"
@@ -31,11 +33,12 @@ def write_report(path: Path, predictions: pl.DataFrame, metrics: dict[str, Any],
     return sections
 
 
-def _forecast_sections(predictions: pl.DataFrame, metrics: dict[str, Any], unit: str) -> list[Section]:
+def _forecast_sections(predictions: pl.LazyFrame, metrics: dict[str, Any], unit: str) -> list[Section]:
     if not metrics["horizons"]:
         return [Section("Result", [f"The test part has no point to score. Protocol: {metrics['protocol']}."])]
     horizons = Horizons.of(metrics)
-    main = predictions.filter(pl.col("horizon_min") == horizons.main).drop_nulls("observed").drop_nans("observed")
+    scored = predictions.filter(pl.col("horizon_min") == horizons.main).drop_nulls("observed").drop_nans("observed")
+    main = scored.collect()
     return [
         accuracy.result(metrics, horizons, unit),
         accuracy.by_horizon(horizons, unit),

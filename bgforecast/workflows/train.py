@@ -22,6 +22,7 @@ from bgforecast.workflows.cores import sharing_cores
 from bgforecast.workflows.identity import identity
 from bgforecast.workflows.jobs import job_for
 from bgforecast.workflows.jobs.base import Result, load_cohort
+from bgforecast.workflows.jobs.forecast_rows import scan_predictions
 from bgforecast.workflows.logged_model import log_model
 from bgforecast.workflows.output import RUN_FILES, Output, open_output
 from bgforecast.workflows.private_paths import RESEARCH_FORMATS, withhold
@@ -166,10 +167,11 @@ def rerun_settings(config: Config, cohort: Cohort) -> str:
 def _finish(output: Output, run: Run, config: Config, cohort: Cohort, result: Result) -> None:
     staging = output.staging
     metrics = result.metrics
-    result.predictions.write_parquet(staging / "predictions.parquet")
+    predictions = scan_predictions(result)
+    predictions.sink_parquet(staging / "predictions.parquet")
     write_atomically(staging / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
     write_atomically(staging / "config.yaml", rerun_settings(config, cohort))
-    sections = write_report(staging / "report.html", result.predictions, metrics, config)
+    sections = write_report(staging / "report.html", predictions, metrics, config)
     # OUT's config.yaml may name the data, and the model is logged with MLflow's description.
     logged_as_written = [path.name for path in staging.iterdir() if path.name not in ("config.yaml", "model")]
     output.publish()

@@ -126,10 +126,11 @@ class _Pass:
         by_gate = self.weight.reshape(networks, -1, units, self.weight.shape[2]).transpose(1, 0, 3, 2).copy()
         all_hidden = self.joined[..., self.features : -1]
         all_hidden[:, 0] = hidden
-        for now in range(self.joined.shape[1] - 1):
-            gates = _empty((len(by_gate), *hidden.shape))
-            np.matmul(self.joined[:, now], by_gate, out=gates)
-            step = Step(gates, hidden, cell, _empty(hidden.shape), _empty(hidden.shape))
+        # Each step's gates, hidden state and cell state.
+        tape = _empty((self.joined.shape[1] - 1, len(by_gate) + 2, *hidden.shape))
+        for now, values in enumerate(tape):
+            step = Step(values[:-2], hidden, cell, values[-2], values[-1])
+            np.matmul(self.joined[:, now], by_gate, out=step.gates)
             self.cell.forward(step)
             self.steps.append(step)
             hidden = step.hidden

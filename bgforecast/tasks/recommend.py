@@ -82,7 +82,7 @@ class RecommendTask(Task):
         question, amount = batch
         known = (~amount.isnan()).float()
         drawn = self.network.drawn_horizons
-        if drawn is None or drawn >= amount.shape[1]:
+        if not self.training or drawn is None or drawn >= amount.shape[1]:
             return batch, known
         # A row that only pads the batch has no example. It draws any horizon, and weighs nothing.
         is_padding = known.sum(dim=1, keepdim=True) == 0

@@ -53,7 +53,7 @@ def forecaster_training(
         # With fine-tuning to follow, `last_days` limits that alone.
         train = latest(data.windows("train"), training.last_days if training.mode == "population" else None)
         train = trainable(train, data, training)
-        shared = yield from fitter.fit(shared, train, data.windows("validation"), training, "")
+        shared = yield from fitter.fit(shared, train, data.validation_sample(), training, "")
     own = {}
     if training.mode != "population":
         settings = training if shared is None else config.finetune.applied_to(training)

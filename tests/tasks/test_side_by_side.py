@@ -139,6 +139,17 @@ def test_padding_weighs_nothing_when_horizons_are_drawn():
     assert task.loss(batch).item() == pytest.approx(task.point_losses(error).item(), rel=1e-4)
 
 
+def test_stacked_networks_each_draw_their_own_horizons():
+    data = bgforecast.RecommendDataModule(bgforecast.simulate(1, 8), "bolus-given-carbs")
+    task = bgforecast.RecommendTask(bgforecast.build_recommender("nbeats", data.schema, blocks=1, dropout=0))
+    batch = next(iter(data.train_dataloader()))
+    buffers = dict(task.named_buffers())
+    torch.manual_seed(0)
+    losses, _ = stack.Stack(task).gradients([stack.flatten_weights(task)] * 8, [buffers] * 8, [batch] * 8)
+    assert len(set(losses.tolist())) == 8
+    assert losses.mean().item() == pytest.approx(task.eval().loss(batch).item(), rel=0.01)
+
+
 def test_dropout_repeats_and_finished_fits_are_not_run_again(uneven_cohort, groups, tmp_path):
     settings = (SMALL_GRU, "training.mode=personal", "trainer.side_by_side=true")
     without, _ = fitted(uneven_cohort, *settings)

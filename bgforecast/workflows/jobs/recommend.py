@@ -35,6 +35,8 @@ def complete(config: Config) -> Config:
         "training.ensemble": (training.ensemble != 1, "Use recommend.seeds"),
         "training.output": (training.output != "direct", "Leave it out"),
         "training.stride_min": (training.stride_min != 5, "Leave it out"),
+        "training.complete_windows": (training.complete_windows, "Leave it out"),
+        "training.all_own_days": (training.all_own_days, "Leave it out"),
     }
     for name, (given, mend) in foreign.items():
         if given:

@@ -21,6 +21,8 @@ Settings = dict[str, Any]
 Choice = dict[str, Any]
 # The name of the one table of a study that lists none.
 DEFAULT_TABLE = "all-settings"
+# Of each person's least and greatest score over the seeds: the mean over people, and the extreme.
+EXTREMES = ("mean_of_min", "min", "mean_of_max", "max")
 
 
 class Score(Section):
@@ -53,9 +55,20 @@ class StudyTable(Section):
     # Adds a last column: each person's mean over the others.
     average: bool = False
     by_person: bool = False
+    # The rows to draw on the Parkes grid, and those of which to draw each person's absolute errors.
     parkes: list[str] = []
+    error_boxes: list[str] = []
+    # Draws every seed's score for every person.
+    seed_boxes: bool = False
+    # Draws all rows' forecasts together: from one moment, or over a day.
+    trace: Literal["moment", "day"] | None = None
+    extremes: bool = False
+    # Adds each row's weights and training time.
+    costs: bool = False
     # Row -> the paper's figure in each column, in `paper.unit`.
     published: dict[str, list[float | None]] = {}
+    # Column -> row -> the paper's EXTREMES.
+    published_extremes: dict[str, dict[str, list[float]]] = {}
 
     @field_validator("rows", "columns", mode="before")
     @classmethod
@@ -95,6 +108,8 @@ class Study(Section):
     # Factor -> level -> settings. A list of values makes the factor a setting of that name.
     matrix: dict[str, dict[str, Settings]]
     tables: list[StudyTable] = []
+    # What the report says of the data.
+    describe: list[Literal["cohort", "examples", "curves", "signals"]] = []
     # Factor -> the levels to keep, for running a part of the study.
     only: dict[str, list[str]] = {}
     quick: Quick = Quick()
@@ -187,6 +202,8 @@ def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
         for name in ("seeds", "people", "layout", "only", "split_by_seed", "title")
         if name in given
     }
+    if "describe" in given:
+        own["describe"] = _as_list(given.pop("describe"))
     if "tables" in given:
         own["only_tables"] = [str(name) for name in _as_list(given.pop("tables"))]
     study = validate(Study, content | own | {"is_quick": quick, "overrides": given})

@@ -5,13 +5,13 @@ from typing import Any
 import polars as pl
 
 from bgforecast.config import Config
-from bgforecast.reports.figures import BLUE, box_plot, box_plot_height, legend, new_figure, series
+from bgforecast.reports.boxes import HOW_TO_READ, MOST_BOXES, error_boxes, worst_people
+from bgforecast.reports.figures import BLUE, box_plot_height, legend, new_figure, series
 from bgforecast.reports.findings import interval, on_amounts
 from bgforecast.reports.numbers import count, glucose, in_unit, number, percent
 from bgforecast.reports.page import Banner, Block, Chart, Lead, Section, Table
 from bgforecast.reports.terminal import amount_rows
 
-_MOST_BOXES = 60
 _AMOUNTS = ("min", "max", "median", "mean", "sd")
 _SHOWN_MIN = (30, 45, 60, 75, 90)
 
@@ -23,7 +23,7 @@ def sections(predictions: pl.DataFrame, metrics: dict[str, Any], config: Config)
         _people(predictions, metrics),
         _horizons(metrics),
         _left_out(metrics, config),
-        _census(metrics["census"]),
+        census_section(metrics["census"]),
     ]
 
 
@@ -125,14 +125,12 @@ def _people(predictions: pl.DataFrame, metrics: dict[str, Any]) -> Section:
     unit = metrics["amount_unit"]
     names = amount_rows(metrics)
     misses = predictions.select("subject", miss=(pl.col("predicted") - pl.col("observed")).abs())
-    worst = set(sorted(people, key=lambda subject: -people[subject]["best"]["rmse"])[:_MOST_BOXES])
-    shown = [subject for subject in people if subject in worst]
-    figure, (axes,) = new_figure(height_in=box_plot_height(len(shown)))
-    box_plot(axes, shown, [misses.filter(subject=who)["miss"].to_numpy() for who in shown], f"absolute error ({unit})")
-    axes.set(ylabel="subject", xlim=(0, None))
-    caption = "Each person's absolute errors: the median, the quartiles, and the 5th to the 95th percentile."
-    if len(people) > _MOST_BOXES:
-        caption += f" Only the {_MOST_BOXES} people with the largest RMSE are drawn."
+    errors = worst_people({subject: misses.filter(subject=subject)["miss"].to_numpy() for subject in people})
+    figure, (axes,) = new_figure(height_in=box_plot_height(len(errors)))
+    error_boxes(axes, errors, f"absolute error ({unit})")
+    caption = f"Each person's absolute errors. {HOW_TO_READ}"
+    if len(people) > MOST_BOXES:
+        caption += f" Only the {MOST_BOXES} people with the largest RMSE are drawn."
     rows = [[who, f"{own['n']:,}", *(number(own[row]["rmse"]) for row in names)] for who, own in people.items()]
     table = Table(["subject", "examples", *names.values()], rows, f"RMSE for each person ({unit}).", folded=True)
     return Section("By person", [Chart(figure, caption), table])
@@ -155,7 +153,7 @@ def _left_out(metrics: dict[str, Any], config: Config) -> Section:
     return Section("People left out", [rule, Table(["subject", "has"], rows, text_columns=2) if rows else "Nobody is."])
 
 
-def _census(census: dict[str, Any]) -> Section:
+def census_section(census: dict[str, Any]) -> Section:
     blocks: list[Block] = []
     for key, kinds, unit, digits in (
         ("meals", ("carbs", "carbs-no-bolus"), "g", 1),

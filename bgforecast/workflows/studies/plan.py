@@ -11,10 +11,9 @@ from bgforecast.config.resolve import flatten, merge, validate
 from bgforecast.config.sections import Section
 from bgforecast.config.study import DEFAULT_TABLE, Choice, Score, Settings, Study, StudyTable, levels_of
 from bgforecast.errors import InputError, unknown
-from bgforecast.signals.channels import series_of
-from bgforecast.signals.context import needs_of
 from bgforecast.signals.dosing_habits import SCORED_BASELINES
 from bgforecast.workflows.jobs import job_for
+from bgforecast.workflows.studies.checks import check_cell, check_labels, published_figures
 
 # Task -> row -> the column of the predictions table that every table scores beside the models.
 BASELINES = {
@@ -61,8 +60,13 @@ class PlannedTable:
 
 def study_config(study: Study) -> Config:
     """The settings of the study as a whole."""
+    return common_config(study, *_WHOLE_STUDY, "subjects", "task")
+
+
+def common_config(study: Study, *names: str) -> Config:
+    """With only the settings or sections `names`, as they are before any factor changes them."""
     settings = merge(study.settings, study.quick.settings if study.is_quick else {}, study.overrides)
-    return configure(None, {name: settings[name] for name in (*_WHOLE_STUDY, "subjects", "task") if name in settings})
+    return configure(None, {name: settings[name] for name in names if name in settings})
 
 
 def plan_tables(study: Study) -> list[PlannedTable]:
@@ -128,22 +132,11 @@ class _Planner:
         where = self._lines([table.where])
         if len(where) != 1:
             raise InputError(f"In the table '{table.title}', `where` takes one level of each factor, not a list.")
-        for lines in (rows, columns):
-            labels = [line.label for line in lines]
-            if twice := [label for label in labels if labels.count(label) > 1]:
-                raise InputError(f"The table '{table.title}' has '{twice[0]}' twice. Give each its own `label`.")
-        names = [*(row.label for row in rows), *BASELINES["forecast"], *BASELINES["recommend"]]
-        for name in [*table.against, *table.pairs, *table.pairs.values(), *table.parkes, *table.published]:
-            if name not in names:
-                raise unknown(f"row in the table '{table.title}':", name, names)
-        published: dict[tuple[str, str], float] = {}
         heads = [column.label for column in columns]
         if table.average:
             heads.append(AVERAGE)
-        for row, figures in table.published.items():
-            if len(figures) != len(heads):
-                raise InputError(f"In the table '{table.title}', `published` needs {len(heads)} figures for '{row}'.")
-            published |= {(row, head): x for head, x in zip(heads, figures, strict=True) if x is not None}
+        check_labels(table, [row.label for row in rows], heads, [*BASELINES["forecast"], *BASELINES["recommend"]])
+        published = published_figures(table, heads)
         rows = list(filter(self._kept, rows))
         columns = list(filter(self._kept, columns))
         where = list(filter(self._kept, where))
@@ -151,6 +144,9 @@ class _Planner:
             (row.label, column.label): self._entry(table.title, [fixed, column, row])
             for fixed, row, column in itertools.product(where, rows, columns)
         }
+        configs = [seeds[0] for entry in entries.values() for seeds in entry.candidates.values()]
+        if table.trace and any(config.task != "forecast" for config in configs):
+            raise InputError(f"In the table '{table.title}', `trace` is for forecasters. Use `error_boxes`.")
         labels = [row.label for row in rows]
         return PlannedTable(table, labels, [c.label for c in columns], entries, published) if entries else None
 
@@ -228,23 +224,8 @@ class _Planner:
             self.known |= options
         config = configure(None, settings)
         config = job_for(config.task).complete(config)
-        _check(config, score)
+        check_cell(config, score)
         return config, score
-
-
-def _check(config: Config, score: Score) -> None:
-    """What a fit would find out too late."""
-    name = "inputs" if config.task == "forecast" else "recommend"
-    if score.horizon_min not in (None, *getattr(config, name).horizons_min):
-        raise InputError(f"the model does not forecast {score.horizon_min} minutes. Add that to {name}.horizons_min.")
-    if config.inputs.past != "auto":
-        for channel in config.inputs.past:
-            series_of(channel)
-    if config.inputs.context != "auto":
-        for group in config.inputs.context:
-            # Within a list, `auto` stands for the groups that the data allows.
-            if group != "auto":
-                needs_of(group)
 
 
 @cache

@@ -20,6 +20,7 @@ from bgforecast.workflows.child_runs import Prepared
 from bgforecast.workflows.jobs.base import load_cohort
 from bgforecast.workflows.output import open_output
 from bgforecast.workflows.studies.cells import FORMAT_VERSION, Store
+from bgforecast.workflows.studies.description import describe_study, first_signals
 from bgforecast.workflows.studies.matrix import Matrix
 from bgforecast.workflows.studies.plan import plan_tables, study_config
 from bgforecast.workflows.studies.tables import score_table
@@ -71,9 +72,11 @@ def study(file: str | Path, *overrides: str | Mapping[str, Any]) -> dict[str, An
             raise InputError(f"No cell of the study could run. The first: {next(iter(causes.values()))}")
         scored = [score_table(table, matrix, design) for table in tables]
         metrics = _head(design, matrix, config.unit) | {"tables": [table for table, _ in scored]}
+        metrics["description"] = describe_study(design, tables, matrix)
         write_atomically(output.staging / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
-        grids = [points for _, points in scored]
-        sections = write_study_report(output.staging / "report.html", metrics, grids, config.unit)
+        points = [own for _, own in scored]
+        signals = first_signals(matrix) if "signals" in design.describe else None
+        sections = write_study_report(output.staging / "report.html", metrics, points, signals, config.unit)
         output.publish()
         run.reconnect()
         run.log({"cells": len(matrix.cells), "failed_cells": len(matrix.failures)}, tags={"leaky": metrics["leaky"]})

@@ -9,6 +9,7 @@ paper:
   citation: Beauchamp et al. 2021, Sensors 21:3303, doi:10.3390/s21093303, tables 5 to 8, 11 and 12
   data: the 12 adults of OhioT1DM
 layout: ohio
+describe: [examples]
 seeds: 10
 
 settings:
@@ -62,6 +63,7 @@ tables:
     against: [global average, time of day, carb ratio, recent ratio]
     pairs: {"N-BEATS, mean": "LSTM, mean", "N-BEATS, best": "LSTM, best"}
     tests: [t-test]
+    error_boxes: ["N-BEATS, mean"]
     published:
       global average: [20.90, 17.30, 20.68, 17.10]
       time of day: [20.01, 15.78, 19.82, 15.68]

@@ -13,6 +13,7 @@ paper:
   unit: mmol/L
   people: ["001", "002", "004", "006", "007", "008"]
 layout: d1namo
+describe: [cohort, examples, curves, signals]
 seeds: 10
 split_by_seed: true
 people: each
@@ -52,6 +53,9 @@ tables:
     pairs: {"5 exponential, food curve": 2 exponential insulin}
     tests: [anova, friedman]
     by_person: true
+    extremes: true
+    seed_boxes: true
+    trace: day
     published:
       1 raw insulin: [0.863, null]
       2 exponential insulin: [0.579, null]
@@ -60,6 +64,15 @@ tables:
       5 exponential, food curve: [0.510, null]
       6 Haiya, food curve: [0.565, null]
       7 profiles, food curve: [0.515, null]
+    published_extremes:
+      random windows:
+        1 raw insulin: [0.587, 0.304, 1.268, 1.844]
+        2 exponential insulin: [0.460, 0.251, 0.766, 1.095]
+        3 Haiya insulin: [0.472, 0.267, 0.790, 1.220]
+        4 exponential, raw food: [0.418, 0.218, 0.805, 1.266]
+        5 exponential, food curve: [0.393, 0.220, 0.657, 0.882]
+        6 Haiya, food curve: [0.481, 0.217, 0.678, 1.079]
+        7 profiles, food curve: [0.394, 0.235, 0.709, 1.005]
   - name: activity
     title: Activity (table 7)
     note: If the data has no acceleration, the two rows differ only by chance.
@@ -68,9 +81,15 @@ tables:
       - {activity: without activity}
     columns: {split: all}
     pairs: {with activity: without activity}
+    extremes: true
+    seed_boxes: true
     published:
       with activity: [0.863, null]
       without activity: [1.159, null]
+    published_extremes:
+      random windows:
+        with activity: [0.587, 0.304, 1.268, 1.844]
+        without activity: [0.907, 0.657, 1.500, 2.226]
 
 quick:
   seeds: 1

@@ -10,6 +10,7 @@ paper:
   data: 14 children at a one-week sports camp
   unit: mmol/L
 layout: camp
+describe: [cohort]
 seeds: 3
 
 settings:
@@ -108,6 +109,7 @@ tables:
       - {<<: *tft, features: 11 features, label: TFT+}
     columns: {horizon: all}
     against: [linear, ridge]
+    costs: true
     pairs: &plus {RNN+: RNN, GRU+: GRU, LSTM+: LSTM, DGRU+: DGRU, TFT+: TFT}
     published:
       GRU+: [1.66, null, null]

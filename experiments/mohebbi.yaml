@@ -45,6 +45,7 @@ tables:
     columns: {score.horizon_min: [15, 30, 45, 60, 90]}
     against: [population LSTM]
     pairs: {personal LSTM: ARIMA}
+    trace: moment
     published:
       population LSTM: [0.6492, 1.1557, 1.6191, 2.0317, 2.6718]
       fine-tuned LSTM: [0.6493, 1.1570, 1.6218, 2.0364, 2.6796]

@@ -15,6 +15,7 @@ from bgforecast.units import LOW_MGDL
 EARLY_MIN = 15
 
 _DAY_S = 86_400
+_SEARCH_GROWTH = 4
 _CURVE = {
     "threshold": pl.Float64,
     "caught": pl.Int64,
@@ -96,10 +97,18 @@ class Alert:
         if not len(self._thresholds):
             return None
         never_on = math.nextafter(self._thresholds[-1], math.inf)
-        candidates = [*self._thresholds.tolist(), never_on]
-        # The count never rises with the threshold, so it can be bisected.
-        place = bisect_left(candidates, True, key=lambda value: self.false_alerts(value) <= false_alerts)
-        return candidates[place]
+        candidates = np.append(self._thresholds, never_on)
+
+        def keeps_to_count(threshold: float) -> bool:
+            return self.false_alerts(threshold) <= false_alerts
+
+        # The count never rises with the threshold, so it can be bisected. Counting is slow where the alert is mostly
+        # on, so the search is first narrowed from the top.
+        span = 1
+        while span < len(candidates) and keeps_to_count(candidates[-span]):
+            span *= _SEARCH_GROWTH
+        top = candidates[-span:].tolist()
+        return top[bisect_left(top, True, key=keeps_to_count)]
 
     def threshold_for_rate(self, false_alerts_per_day: float) -> float | None:
         """The most sensitive threshold that keeps to this rate."""

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from bgforecast.cli.options import Data, Unit
+from bgforecast.cli.startup import importing_libraries
 
 
 def paths_and_overrides(arguments: list[str] | None) -> tuple[list[str], list[str]]:
@@ -27,9 +28,10 @@ def compare(
     unit: Unit = None,
 ) -> None:
     """Score runs and anyone's tables of forecasts on the points that all share."""
-    from bgforecast.reports.comparison import comparison_summary
-    from bgforecast.units import unit_name
-    from bgforecast.workflows.compare import compare as run
+    with importing_libraries():
+        from bgforecast.reports.comparison import comparison_summary
+        from bgforecast.units import unit_name
+        from bgforecast.workflows.compare import compare as run
 
     entrants, overrides = paths_and_overrides(arguments)
     typed = [pair.removeprefix("unit=") for pair in overrides if pair.startswith("unit=")]
@@ -50,8 +52,9 @@ def split(
     data: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Write the training, validation and test parts and the test moments, to train elsewhere."""
-    from bgforecast.errors import InputError
-    from bgforecast.workflows.split import split as run
+    with importing_libraries():
+        from bgforecast.errors import InputError
+        from bgforecast.workflows.split import split as run
 
     paths, overrides = paths_and_overrides(arguments)
     if data is not None:

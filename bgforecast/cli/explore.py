@@ -7,6 +7,7 @@ import typer
 
 from bgforecast.cli.compare import paths_and_overrides
 from bgforecast.cli.options import Data, TrustIds, Unit
+from bgforecast.cli.startup import importing_libraries
 from bgforecast.notice import NOTICE
 
 if TYPE_CHECKING:
@@ -31,9 +32,10 @@ def explore(
     unit: Unit = None,
 ) -> None:
     """Look through forecasts, mistakes and what-ifs on a local page. For research only."""
-    from bgforecast.serving.explore.explorer import Explorer
-    from bgforecast.serving.explore.server import HOST, create_server, listen
-    from bgforecast.workflows.data_settings import cohort_from, data_config
+    with importing_libraries():
+        from bgforecast.serving.explore.explorer import Explorer
+        from bgforecast.serving.explore.server import HOST, create_server, listen
+        from bgforecast.workflows.data_settings import cohort_from, data_config
 
     folders, overrides = paths_and_overrides(arguments)
     config = data_config("explore", data, [{"unit": unit or "mg/dL"}, *overrides], _SETTINGS)

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from bgforecast.cli.options import ModelDir
+from bgforecast.cli.startup import importing_libraries
 
 
 def export(
@@ -14,7 +15,8 @@ def export(
     subject: Annotated[str | None, typer.Option(help="Whose network, for a personal or fine-tuned model.")] = None,
 ) -> None:
     """Write a neural model as one ONNX file, with its scaling inside."""
-    from bgforecast.workflows import export as workflow
+    with importing_libraries():
+        from bgforecast.workflows import export as workflow
 
     difference = workflow.export(model_dir, file, subject)
     typer.echo(f"Wrote {file}. In onnxruntime it differs from PyTorch by at most {difference:.1g} on made-up inputs.")

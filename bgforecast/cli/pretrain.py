@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from bgforecast.cli.options import Out, file_and_overrides
+from bgforecast.cli.startup import importing_libraries
 
 Recipe = Annotated[
     list[str] | None,
@@ -24,9 +25,10 @@ def pretrain(arguments: Recipe = None, data: Folder = None, out: Out = None) -> 
     file, overrides = file_and_overrides(arguments)
     flags = {name: value for name, value in {"data": data, "out": out}.items() if value is not None}
     config, settings = configure_pretraining(file, flags, *overrides)
-    from bgforecast.reports.terminal import table
-    from bgforecast.workflows.pretrain import DEFAULT_OUT
-    from bgforecast.workflows.pretrain import pretrain as run
+    with importing_libraries():
+        from bgforecast.reports.terminal import table
+        from bgforecast.workflows.pretrain import DEFAULT_OUT
+        from bgforecast.workflows.pretrain import pretrain as run
 
     sources = run(config, settings).fitted.pretrained_on
     rows = [(source.name, str(source.people), f"{source.days:,}") for source in sources]

@@ -7,6 +7,7 @@ import typer
 
 from bgforecast.cli.options import Out, Scenario, Unit
 from bgforecast.cli.recommend import target_mgdl
+from bgforecast.cli.startup import importing_libraries
 
 Recommenders = Annotated[
     list[str] | None,
@@ -35,8 +36,9 @@ def replay(
     unit: Unit = None,
 ) -> None:
     """Test recommenders on simulated people, against their own dosing, a bolus calculator and hindsight."""
-    from bgforecast.reports.replay import replay_summary
-    from bgforecast.workflows.replay import replay as run
+    with importing_libraries():
+        from bgforecast.reports.replay import replay_summary
+        from bgforecast.workflows.replay import replay as run
 
     overrides = [each for each in arguments or [] if "=" in each and not Path(each).exists()]
     if scenario:

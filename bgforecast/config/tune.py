@@ -17,6 +17,7 @@ from bgforecast.config.sections import Section
 
 DEFAULT_TRIALS = 12
 DEFAULT_MINUTES = 5.0
+DEFAULT_SEEDS = 3
 
 
 class Range(Section):
@@ -47,6 +48,8 @@ class TuneSettings(Section):
     sampler: Literal["tpe", "grid"] = "tpe"
     pruner: Literal["median", "none"] = "median"
     warmup_epochs: NonNegativeInt = 2
+    # How many seeds of the defaults measure seed noise. Left out: DEFAULT_SEEDS in the model's own space, else 1.
+    seeds: Annotated[int, Field(ge=1, le=100)] | None = None
     # Left out: the model's own, in experiments/spaces/.
     space: Space | None = None
     # Settings of the space that keep their value.

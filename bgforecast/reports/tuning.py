@@ -66,12 +66,27 @@ def _finding(search: dict[str, Any], unit: str, factor: float) -> str:
     trials = search["trials"]
     states = [trial["state"] for trial in trials]
     ended = ", ".join(f"{states.count(state)} {state}" for state in ("pruned", "failed") if state in states)
-    text = f"The best of {count(len(trials), 'trial')}{f' ({ended})' if ended else ''} is trial {best['number']}"
+    tried = count(len(trials), "trial")
+    if ended:
+        tried += f" ({ended})"
+    text = f"The best of {tried} is trial {best['number']}"
     error = f"with a validation RMSE of {best['error'] / factor:.3f} {unit}"
     if best["number"] == 0:
         return f"{text}, the defaults, {error}."
     first = trials[0]["error"]
-    return f"{text}, {error}" + ("." if first is None else f"; the defaults have {first / factor:.3f}.")
+    if first is None:
+        return f"{text}, {error}."
+    return f"{text}, {error}; the defaults have {first / factor:.3f}. {_against_noise(search, factor)}"
+
+
+def _against_noise(search: dict[str, Any], factor: float) -> str:
+    noise = search.get("seed_noise")
+    if noise is None:
+        return "Another seed might gain as much: the same command with tune.seeds=3 checks that."
+    errors = noise["default_errors"]
+    spread = f"{np.mean(errors) / factor:.3f} ± {noise['sd'] / factor:.3f}"
+    verdict = "within seed noise: the defaults may be as good" if noise["within_noise"] else "more than seed noise"
+    return f"Over {len(errors)} seeds they have {spread} (mean ± standard deviation), so the gain is {verdict}."
 
 
 def _unit(search: dict[str, Any], unit: str) -> tuple[str, float]:
@@ -94,6 +109,9 @@ def _history(search: dict[str, Any], unit: str) -> Figure:
     axes.step(numbers, np.fmin.accumulate(errors), where="post", color=VERMILION, label="best so far")
     if np.isfinite(errors[0]):
         axes.axhline(errors[0], label="defaults", color=GREY, linestyle="--")
+    if noise := search.get("seed_noise"):
+        by_seed = np.array(noise["default_errors"]) / factor
+        axes.axhspan(by_seed.min(), by_seed.max(), color=GREY, alpha=0.2, linewidth=0, label="their seeds")
     for state, marker in (("pruned", "v"), ("failed", "x")):
         if ended := [trial["number"] for trial in trials if trial["state"] == state]:
             top = axes.get_xaxis_transform()
@@ -101,7 +119,7 @@ def _history(search: dict[str, Any], unit: str) -> Figure:
     axes.margins(y=0.15)
     axes.set(xlabel="trial", ylabel=f"validation RMSE ({unit})", xlim=(-0.5, numbers[-1] + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    legend(figure, 5)
+    legend(figure, 6)
     return figure
 
 

@@ -10,12 +10,17 @@ from typer.testing import CliRunner
 from bgforecast import InputError, configure, train, tune
 from bgforecast.cli import app
 from bgforecast.config.resolve import EXPERIMENTS, model_names
+from bgforecast.reports.tuning import tuning_text
+from bgforecast.tasks.trainer import Fit
 from bgforecast.workflows.jobs import forecast, job_for
 from bgforecast.workflows.tuning import run
-from bgforecast.workflows.tuning.space import Dimensions, space_of, with_settings
+from bgforecast.workflows.tuning.noise import judge_gain
+from bgforecast.workflows.tuning.space import Dimensions, first_changes_of, space_of, with_settings
+from bgforecast.workflows.tuning.trial import Tried
 
 TINY = {"simulation.subjects": 2, "simulation.days": 4, "tracking.enabled": False}
 PENALTY = {"model": "linear", "tune.space": {"network.penalty": {"low": 0.1, "high": 1e5, "log": True}}}
+QUICK_RNN = {"model": "rnn", "network.hidden": 4, "training.epochs": 1, "inputs.horizons_min": [30]}
 MODELS = [(task, model) for task in ("forecast", "recommend") for model in model_names(task)]
 
 
@@ -46,6 +51,20 @@ def counting(name, interrupt_at=None):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(forecast, name, counted)
         yield calls
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """The name and seed of each network that is trained from now on."""
+    started = []
+    real = Fit.run
+
+    def counted(fit, *arguments):
+        started.append((fit.name, fit.seed))
+        return real(fit, *arguments)
+
+    monkeypatch.setattr(Fit, "run", counted)
+    return started
 
 
 def outline(found):
@@ -131,6 +150,66 @@ def test_a_hopeless_trial_is_pruned(search):
     assert list(pruned.intermediate_values) == [0, 1, 2]
 
 
+def test_the_first_changes_that_help_add_up(search, monkeypatch):
+    def planted(prepared, config, settings, rivals):
+        error = 20.0
+        error -= settings["inputs.context"] == ["auto", "adaptive"]
+        error += settings["training.steps"] == 700
+        error -= settings["inputs.history_min"] == 60
+        return Tried(error, {})
+
+    monkeypatch.setattr("bgforecast.workflows.tuning.search.run_trial", planted)
+    settings = ("model=rnn", "tune.seeds=1", "tune.fixed=[network.head]")
+    search(*settings, "tune.trials=2")
+    found = search(*settings, "tune.trials=4")
+    assert [trial["error"] for trial in found["trials"]] == [20, 19, 20, 18]
+    assert "network.head" not in found["best"]["settings"]
+
+
+def test_trials_share_their_fits_and_score_as_they_would_alone(search, fits):
+    grid = {"tune.sampler": "grid", "tune.space": {"training.ensemble": [1, 2], "network.dropout": [0.0, 0.2]}}
+    found = search(QUICK_RNN, grid)
+    assert fits == [("", 0), ("", 0), ("member1", 1), ("member1", 1)]
+    last = found["trials"][-1]
+    alone = search(QUICK_RNN, last["settings"], {"tune.space": {}})
+    assert alone["best"]["error"] == last["error"]
+    assert len({trial["error"] for trial in found["trials"]}) == 4
+
+
+@pytest.mark.slow
+def test_the_winner_is_set_beside_other_seeds_of_the_defaults(search, fits):
+    settings = QUICK_RNN | {"training.learning_rate": 1e-9, "tune.space": {"training.learning_rate": [0.01]}}
+    unchecked = search(settings)
+    assert (unchecked["best"]["number"], unchecked["seed_noise"]) == (1, None)
+    assert "tune.seeds=3 checks" in tuning_text(unchecked, "mg/dL")
+    for _ in range(2):
+        found = search(settings, "tune.seeds=3")
+        assert [seed for _, seed in fits] == [0, 0, 1, 2]
+    by_seed = [search(settings, f"seed={seed}", "tune.trials=1")["trials"][0]["error"] for seed in range(3)]
+    assert found["seed_noise"]["default_errors"] == by_seed
+
+    found["seed_noise"] = judge_gain([20.0, 20.2, 20.4], 19.9)
+    assert (found["seed_noise"]["gain"], found["seed_noise"]["sd"]) == pytest.approx((0.3, 0.2))
+    assert "20.200 ± 0.200 (mean ± standard deviation), so the gain is within seed noise" in tuning_text(found, "mg/dL")
+    found["seed_noise"] = judge_gain([20.0, 20.2, 20.4], 19.7)
+    assert "more than seed noise" in tuning_text(found, "mg/dL")
+
+
+def test_a_search_that_began_in_an_earlier_space_goes_on_in_it(search):
+    earlier = {
+        "network.dropout": {"low": 0.0, "high": 0.3},
+        "network.head": [[64], [128], [128, 64]],
+        "training.learning_rate": {"low": 1e-3, "high": 1.5e-2, "log": True},
+        "training.weight_decay": {"low": 0.01, "high": 1.0, "log": True},
+    }
+    begun = search(QUICK_RNN, {"tune.space": earlier}, "tune.trials=1")
+    resumed = search(QUICK_RNN, "tune.trials=2", "tune.seeds=1")
+    assert (resumed["study"], outline(resumed)[:1]) == (begun["study"], outline(begun))
+    assert resumed["trials"][1]["settings"].keys() == earlier.keys()
+    fresh = search(QUICK_RNN, "tune.trials=1", "tune.storage=sqlite:///other.db")
+    assert "training.ensemble" in fresh["best"]["settings"]
+
+
 def test_a_search_that_is_out_of_time_stays_finished(search):
     for _ in range(2):
         assert len(search(PENALTY, "tune.minutes=1.0e-6")["trials"]) == 1
@@ -179,6 +258,10 @@ def test_every_model_has_a_space_of_valid_settings(task, model):
         for value in values if isinstance(values, list) else (values.low, values.high):
             with_settings(config, {key: value})
     assert Dimensions(space, config).defaults().keys() == space.keys()
+    for change in first_changes_of(config):
+        searched = {key: value for key, value in change.items() if key in space}
+        inside = Dimensions(space, with_settings(config, searched)).defaults()
+        assert searched and inside.keys() == space.keys()
 
 
 @pytest.mark.parametrize("file", sorted((EXPERIMENTS / "spaces").glob("*-*.yaml")), ids=lambda path: path.stem)

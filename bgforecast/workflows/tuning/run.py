@@ -21,12 +21,13 @@ from bgforecast.workflows.jobs import job_for
 from bgforecast.workflows.jobs.base import Result, provenance
 from bgforecast.workflows.output import RUN_FILES, open_output
 from bgforecast.workflows.run_names import model_title
-from bgforecast.workflows.tracking import start_run
+from bgforecast.workflows.tracking import Run, start_run
 from bgforecast.workflows.train import open_cohort, train_into
+from bgforecast.workflows.tuning.noise import seed_noise
 from bgforecast.workflows.tuning.search import Search
-from bgforecast.workflows.tuning.space import Dimensions, space_of, with_settings
+from bgforecast.workflows.tuning.space import Dimensions, earlier_space_of, first_changes_of, space_of, with_settings
 from bgforecast.workflows.tuning.storage import open_study
-from bgforecast.workflows.workers import open_workers
+from bgforecast.workflows.workers import Workers, open_workers
 
 _log = logging.getLogger(__name__)
 
@@ -45,7 +46,8 @@ def tune(config: Config) -> Result:
 
     Returns:
         The best model's test rows and scores, as from `train`. `metrics["tuning"]` holds the search, as tuning.json
-        does: each trial's settings and validation RMSE (in mg/dL, or for a recommender in U or g), and the best trial.
+        does: each trial's settings and validation RMSE (in mg/dL, or for a recommender in U or g), the best trial, and
+        under "seed_noise" whether its gain on the defaults is more than the seed alone would give.
 
     Raises:
         InputError: The data, a setting or the space is unusable, or every trial failed.
@@ -55,7 +57,7 @@ def tune(config: Config) -> Result:
         >>> result.metrics["tuning"]["best"]["settings"]
     """
     config = job_for(config.task).complete(config)
-    space = Dimensions(space_of(config), config)
+    space = dimensions_of(config)
     with (
         open_output(config.out or "out/tune", (*RUN_FILES, *_FILES)) as output,
         open_workers(config) as workers,
@@ -63,26 +65,44 @@ def tune(config: Config) -> Result:
     ):
         prepared = Prepared(open_cohort(config, run))
         prepared.data(config)  # data that no trial could use is refused before the first
-        workers.share(prepared)
-        name = _study_name(config, prepared.cohort, space)
-        run.log(tags={"optuna_study": name})
-        with open_study(config.tune.storage, name) as (study, storage):
-            search = Search(study, storage, config, space, run)
-            search.complete(workers)
-            best = search.best()
-            summary = provenance(config, prepared.cohort, describe(config.split), []) | _summary(search)
+        summary = search_settings(config, space, prepared, run, workers)
         workers.close()
-        _log.info(f"Trial {best.number} is the best. Training and testing it.")
-        winner = with_settings(config, search.settings(best))
+        best = summary["best"]
+        _log.info(f"Trial {best['number']} is the best. Training and testing it.")
+        winner = with_settings(config, best["settings"])
         write_atomically(output.staging / "tuning.json", json.dumps(summary, indent=1, allow_nan=False))
         sections = write_tuning_report(output.staging, summary, config.unit)
         run.log_report(sections)
         complete = [trial for trial in summary["trials"] if trial["error"] is not None]
         history = {f"validation_error@{trial['number']}": trial["error"] for trial in complete}
-        chosen = {f"best.{key}": value for key, value in search.settings(best).items()}
-        run.log(history | {"best_validation_error": summary["best"]["error"]}, params=chosen)
+        chosen = {f"best.{key}": value for key, value in best["settings"].items()}
+        run.log(history | {"best_validation_error": best["error"]}, params=chosen)
         result = train_into(output, run, winner, prepared.cohort, prepared.data(winner))
     return replace(result, metrics=result.metrics | {"tuning": summary})
+
+
+def dimensions_of(config: Config) -> Dimensions:
+    return Dimensions(space_of(config), config, first_changes_of(config))
+
+
+def search_settings(
+    config: Config, space: Dimensions, prepared: Prepared, run: Run, workers: Workers
+) -> dict[str, Any]:
+    """Run or resume the search of a complete `config`, and return the content of tuning.json."""
+    workers.share(prepared)
+    cohort = prepared.cohort
+    name = _study_name(config, cohort, space)
+    earlier_space = earlier_space_of(config)
+    earlier = space if earlier_space is None else Dimensions(earlier_space, config)
+    with open_study(config.tune.storage, name, _study_name(config, cohort, earlier)) as (study, storage):
+        if study.study_name != name:
+            _log.info("This search goes on in the smaller space that it began in. Another tune.storage starts anew.")
+            space = earlier
+        run.log(tags={"optuna_study": study.study_name})
+        search = Search(study, storage, config, space, run)
+        search.complete(workers)
+        noise = seed_noise(search, workers)
+        return provenance(config, cohort, describe(config.split), []) | _summary(search) | {"seed_noise": noise}
 
 
 def _study_name(config: Config, cohort: Cohort, space: Dimensions) -> str:

@@ -18,6 +18,7 @@ from bgforecast.reports.numbers import count
 from bgforecast.workflows.child_runs import Child, Children, error_text, for_workers
 from bgforecast.workflows.run_names import run_name, settings_text
 from bgforecast.workflows.tracking import Run
+from bgforecast.workflows.tuning.pruning import Rival, trained_alike
 from bgforecast.workflows.tuning.space import Dimensions, with_settings
 from bgforecast.workflows.tuning.trial import run_trial
 from bgforecast.workflows.workers import Work, Workers, run_tasks
@@ -29,7 +30,10 @@ _RANDOM_TRIALS = 5
 
 
 class Search:
-    """Trial 0 has the settings as given. A trial that an earlier command left unfinished runs again as itself."""
+    """Trial 0 has the settings as given. The next each make one of the space's first changes to the best so far.
+
+    A trial that an earlier command left unfinished runs again as itself.
+    """
 
     def __init__(self, study: optuna.Study, storage: RDBStorage, config: Config, space: Dimensions, run: Run) -> None:
         self.study = study
@@ -87,8 +91,26 @@ class Search:
             if point is None or key in point:
                 _suggest(trial, key, distribution)
         config = for_workers(self.config)
-        rivals = self._trials(TrialState.COMPLETE)
-        return trial, partial(run_trial, config=config, settings=self.settings(trial), complete=rivals)
+        return trial, partial(run_trial, config=config, settings=self.settings(trial), rivals=self._rivals(trial))
+
+    def _rivals(self, trial: Trial) -> list[Rival]:
+        """The trials that are complete as this one starts, and that the pruner may judge it against."""
+        if self.config.tune.pruner == "none":
+            return []
+        config = self._config_of(trial)
+        rivals = []
+        for other in self._trials(TrialState.COMPLETE):
+            curve = [error for _, error in sorted(other.intermediate_values.items())]
+            if curve and other.value is not None and trained_alike(config, self._config_of(other)):
+                rivals.append(Rival(curve, other.value))
+        return rivals
+
+    def _config_of(self, trial: FrozenTrial | Trial) -> Config:
+        """The search's own if the trial's settings are unusable."""
+        try:
+            return with_settings(self.config, self.settings(trial))
+        except InputError:
+            return self.config
 
     def _new_number(self) -> int | None:
         finished = self.finished()
@@ -113,11 +135,18 @@ class Search:
             # With trials enough for every combination, none is tried twice.
             tried = [trial.params for trial in self.study.get_trials(deepcopy=False) if trial.number != number]
             point = next(each for each in self.space.grid() if each not in tried)
+        elif number <= len(self.space.first_changes):
+            point = self._best_parameters() | self.space.first_changes[number - 1]
         if all(trial.number != number for trial in self._trials(TrialState.RUNNING)):
             if point is not None and not self._trials(TrialState.WAITING):
                 self.study.enqueue_trial(point)
             self.study.ask()
         return point
+
+    def _best_parameters(self) -> dict[str, Any]:
+        if not self._trials(TrialState.COMPLETE):
+            return self.space.defaults()
+        return self.best().params
 
     def _tell(self, trial: Trial, outcome: Outcome) -> None:
         trial.set_user_attr("seconds", outcome.seconds)
@@ -143,10 +172,7 @@ class Search:
     def _child(self, trial: FrozenTrial) -> Child:
         """The trial's run in MLflow. One that an earlier command made is moved under this command's run."""
         settings = self.settings(trial)
-        try:
-            config = with_settings(self.config, settings)
-        except InputError:
-            config = self.config
+        config = self._config_of(trial)
         metrics = {f"val_rmse@{epoch}": value for epoch, value in trial.intermediate_values.items()}
         if trial.state == TrialState.COMPLETE:
             # The second name is the one that the search's own run has too, so they share a column.
@@ -173,7 +199,9 @@ def _description(trial: FrozenTrial, config: Config) -> str:
         return f"Failed: {trial.user_attrs.get('failure')}"
     if trial.state == TrialState.PRUNED:
         epochs = count(len(trial.intermediate_values), "epoch")
-        return f"Stopped after {epochs}, when it was behind the median of the complete trials."
+        return (
+            f"Stopped after {epochs}, when it could no longer be expected to reach the median of the complete trials."
+        )
     return f"The validation RMSE is {error_text(trial.value, config)}."
 
 

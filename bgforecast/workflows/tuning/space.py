@@ -4,13 +4,14 @@ import itertools
 import json
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
 from bgforecast.config import Config, configure
 from bgforecast.config.catalog import settings_of
+from bgforecast.config.files import EXPERIMENTS, read_yaml
 from bgforecast.config.resolve import flatten, merge, validate
 from bgforecast.config.tune import Range, Space, TuneSettings
 from bgforecast.errors import InputError, unknown
@@ -21,17 +22,44 @@ _log = logging.getLogger(__name__)
 _SEARCHABLE = ("network.", "training.", "finetune.", "inputs.")
 _CHOOSE_DEFAULTS: Any = {"task": True, "model": True, "scenario": True, "recommend": {"examples"}}
 _NOT_SEARCHABLE = ("training.init_from", "inputs.horizons_min")
+_FIXED_BY_SAVED_WEIGHTS = ("network.", "inputs.", "training.ensemble")
 
 
 def space_of(config: Config) -> Space:
     """`tune.space`, or else the model's own without the settings that the user changed; less `tune.fixed`."""
+    space, kept = _space_and_kept(config, settings_of(config.task, config.model).space)
+    if kept:
+        _log.info(f"Kept as given, and not searched: {', '.join(kept)}.")
+    for key, values in space.items():
+        _check(config, key, values)
+    return space
+
+
+def earlier_space_of(config: Config) -> Space | None:
+    """What `space_of` gave in version 0.1.0, under which searches may be stored. None if it has not changed."""
+    own = read_yaml(EXPERIMENTS / "spaces" / "earlier.yaml")[config.task].get(config.model)
+    if own is None or config.tune.space is not None:
+        return None
+    space, _ = _space_and_kept(config, own)
+    return space
+
+
+def first_changes_of(config: Config) -> list[dict[str, Any]]:
+    """The changes that a search in the model's own space tries first, in order."""
+    if config.tune.space is not None:
+        return []
+    changes: list[dict[str, Any]] = read_yaml(EXPERIMENTS / "spaces" / "first.yaml")[config.task].get(config.model, [])
+    return changes
+
+
+def _space_and_kept(config: Config, own: dict[str, Any] | None) -> tuple[Space, list[str]]:
+    """The space, and the settings that were taken out of it."""
     space = config.tune.space
     fixed = set(config.tune.fixed)
     current = flatten(config.shareable())
     for key in fixed - set(current):
         raise unknown("setting in tune.fixed", key, current)
     if space is None:
-        own = settings_of(config.task, config.model).space
         if own is None:
             raise InputError(f"'{config.model}' has no search space of its own. Give one as tune.space.")
         space = validate(TuneSettings, {"space": own}).space or {}
@@ -39,15 +67,12 @@ def space_of(config: Config) -> Space:
         defaults = flatten(job_for(config.task).complete(plain).shareable())
         fixed |= {key for key in space if current[key] != defaults[key]}
         space = {key: [defaults[key], *some] if isinstance(some, list) else some for key, some in space.items()}
-        fixed |= {"training.steps"} if config.training.epochs else set()
+        if config.training.epochs:
+            fixed.add("training.steps")
     if config.training.init_from:
-        fixed |= {key for key in space if key.startswith(("network.", "inputs."))}
-    if kept := sorted(fixed & set(space)):
-        _log.info(f"Kept as given, and not searched: {', '.join(kept)}.")
-    space = {key: values for key, values in space.items() if key not in fixed}
-    for key, values in space.items():
-        _check(config, key, values)
-    return space
+        fixed |= {key for key in space if key.startswith(_FIXED_BY_SAVED_WEIGHTS)}
+    searched = {key: values for key, values in space.items() if key not in fixed}
+    return searched, sorted(fixed & set(space))
 
 
 def _check(config: Config, key: str, values: list[Any] | Range) -> None:
@@ -73,12 +98,19 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
 
 
 class Dimensions:
-    """Translates between settings and Optuna's parameters, which cannot be lists."""
+    """Translates between settings and Optuna's parameters, which cannot be lists.
 
-    def __init__(self, space: Space, config: Config) -> None:
+    `first_changes` are kept as parameters, less the settings that are not in the space.
+    """
+
+    def __init__(self, space: Space, config: Config, first_changes: Sequence[Mapping[str, Any]] = ()) -> None:
         self.space = space
         self._current = flatten(config.shareable())
         self.distributions = {key: self._distribution(key, values) for key, values in space.items()}
+        self.first_changes = []
+        for change in first_changes:
+            if parameters := {key: _as_parameter(value) for key, value in change.items() if key in space}:
+                self.first_changes.append(parameters)
 
     def _distribution(self, key: str, values: list[Any] | Range) -> BaseDistribution:
         if isinstance(values, list):

@@ -32,14 +32,21 @@ _WAITING = "The same search is running elsewhere. Waiting for it."
 
 
 @contextmanager
-def open_study(url: str | None, name: str) -> Iterator[tuple[optuna.Study, RDBStorage]]:
-    """The study of this name, made if need be. One driver has it at a time; another waits."""
+def open_study(
+    url: str | None, name: str, earlier_name: str | None = None
+) -> Iterator[tuple[optuna.Study, RDBStorage]]:
+    """The study `earlier_name` if it is stored, or else `name`, made if need be.
+
+    One driver has it at a time; another waits.
+    """
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     url = url or DEFAULT_STORAGE
     with ExitStack() as held:
         try:
             storage = _open_storage(url)
             held.callback(storage.engine.dispose)
+            if earlier_name is not None and _has_results(storage, earlier_name):
+                name = earlier_name
             held.enter_context(_server_lock(url, name) if url.startswith("postgresql") else _file_lock(url, name))
             study = _resumable_study(storage, name)
         except Exception as error:
@@ -79,6 +86,14 @@ def _make_tables(url: str) -> None:
     storage = RDBStorage(url)
     storage.remove_session()
     storage.engine.dispose()
+
+
+def _has_results(storage: RDBStorage, name: str) -> bool:
+    try:
+        study = optuna.load_study(study_name=name, storage=storage)
+    except KeyError:
+        return False
+    return any(trial.state != optuna.trial.TrialState.FAIL for trial in study.trials)
 
 
 def _resumable_study(storage: RDBStorage, name: str) -> optuna.Study:

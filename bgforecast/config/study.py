@@ -197,7 +197,7 @@ def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
         raise InputError(f"{file} has no `quick` setting. Leave out quick=true, or shorten it with training.epochs.")
     if "seed" in given:
         given.setdefault("seeds", [given.pop("seed")])
-    own = {
+    own: Settings = {
         name: given.pop(name)
         for name in ("seeds", "people", "layout", "only", "split_by_seed", "title")
         if name in given
@@ -216,7 +216,7 @@ def load_study(file: str | Path, *overrides: str | Mapping[str, Any]) -> Study:
 def _given(overrides: Sequence[str | Mapping[str, Any]]) -> Settings:
     layers = [parse_overrides([each]) if isinstance(each, str) else merge(each) for each in overrides]
     # `only` is kept out of the merge, which would put the factor `network.heads` inside the factor `network`.
-    only = {}
+    only: dict[str, list[Any]] = {}
     for layer in layers:
         if isinstance(layer.get("only"), Mapping):
             only |= {factor: _as_list(kept) for factor, kept in flatten(layer.pop("only")).items()}

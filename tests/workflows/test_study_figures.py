@@ -2,7 +2,6 @@
 
 import json
 from datetime import datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -171,8 +170,7 @@ def test_the_data_is_described(everything):
 
 
 def test_a_day_is_of_the_median_person_and_cells_without_costs_still_open(everything, folder):
-    cells = list(Path(folder, "out/.bgforecast/cells").glob("*.parquet"))
-    for path in cells:
+    for path in list((folder / "out/.bgforecast/cells").glob("*.parquet")):
         facts = json.loads(pl.read_parquet_metadata(path)["bgforecast"])
         older = {name: value for name, value in facts.items() if name not in ("weights", "training_s")}
         pl.read_parquet(path.read_bytes()).write_parquet(path, metadata={"bgforecast": json.dumps(older)})
@@ -184,6 +182,19 @@ def test_a_day_is_of_the_median_person_and_cells_without_costs_still_open(everyt
     # The test part lies on the second day, and forecasts stand at the time they are for.
     assert at_60.observed.mgdl == pytest.approx(60 + 0.4 * (288 + at_60.observed.minutes / 5), abs=1e-3)
     assert at_60.forecasts["persistence"].mgdl == pytest.approx(at_60.observed.mgdl - 4.8, abs=1e-3)
+
+
+@pytest.mark.parametrize("trace", ["moment", "day"])
+def test_a_row_whose_fit_failed_is_left_out_of_the_figures(folder, trace):
+    levels = {"good": {"model": "linear"}, "bad": {"model": "linear", "network.penalty": -1.0}}
+    keys = {"costs": True, "extremes": True, "seed_boxes": True, "error_boxes": ["bad", "good"], "against": ["good"]}
+    table = {"rows": {"model": ["bad", "good"]}, "columns": {"score.horizon_min": 30}, "trace": trace} | keys
+    settings = {"data": str(folder / "data"), "out": str(folder / "out"), "tracking.enabled": False}
+    metrics, points, _, _ = run_study(folder, table, matrix={"model": levels}, settings=settings, seeds=1)
+    bad = metrics["tables"][0]["columns"][0]["entries"]["bad"]
+    assert (bad["by_seed"], bad["extremes"]) == ([], None)
+    assert list(points.traces[0].forecasts) == ["good", "persistence"]
+    assert list(points.errors) == [("good", "30 min")]
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def check_labels(table: StudyTable, rows: list[str], columns: list[str], baselin
 
 
 def published_figures(table: StudyTable, columns: list[str]) -> dict[tuple[str, str], float]:
-    published = {}
+    published: dict[tuple[str, str], float] = {}
     for row, figures in table.published.items():
         if len(figures) != len(columns):
             raise InputError(f"In the table '{table.title}', `published` needs {len(columns)} figures for '{row}'.")

@@ -1,5 +1,7 @@
 """A study's figures over time: all models on one trace, and a person's input signals."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MultipleLocator
@@ -25,7 +27,9 @@ _UNITS = {"bolus": "U", "long_acting": "U", "basal": "U/h", "carbs": "g", "calor
 def trace_chart(trace: Trace, unit: str) -> Chart:
     legend_lines = len(trace.forecasts) // 3 + 1
     figure, (axes,) = new_figure(height_in=3.2 + 0.25 * legend_lines)
-    axes.plot(trace.observed.minutes, in_unit(trace.observed.mgdl, unit), "o", c=INK, ms=3, zorder=3, label="observed")
+    # Rings, since one of the forecasts may be drawn in black too.
+    rings: dict[str, Any] = {"color": INK, "markersize": 4.5, "fillstyle": "none", "markeredgewidth": 0.8, "zorder": 3}
+    axes.plot(trace.observed.minutes, in_unit(trace.observed.mgdl, unit), "o", label="observed", **rings)
     for place, (row, curve) in enumerate(trace.forecasts.items()):
         style = REFERENCE if row == "persistence" else series(place)
         if trace.kind == "day":

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from bgforecast.cli.options import Arguments, Data, Model, Out, Scenario, Unit, config_of, file_and_overrides
+from bgforecast.cli.startup import importing_libraries
 from bgforecast.errors import InputError
 
 Trials = Annotated[
@@ -32,9 +33,10 @@ def tune(
     """Search for settings on validation data, then train and test the best. The same command resumes."""
     flags = {"data": data, "model": model, "scenario": scenario, "out": out, "unit": unit, "tune.trials": trials}
     config = config_of(arguments, **flags)
-    from bgforecast.reports.terminal import summary
-    from bgforecast.reports.tuning import tuning_text
-    from bgforecast.workflows.tuning.run import tune as run
+    with importing_libraries():
+        from bgforecast.reports.terminal import summary
+        from bgforecast.reports.tuning import tuning_text
+        from bgforecast.workflows.tuning.run import tune as run
 
     metrics = run(config).metrics
     typer.echo(f"{tuning_text(metrics['tuning'], config.unit)}\n\n{summary(metrics, config.unit)}")
@@ -45,8 +47,9 @@ def study(arguments: StudyArguments = None, data: Data = None, out: Out = None, 
     file, overrides = file_and_overrides(arguments)
     if file is None:
         raise InputError("Name the study's file, as in `make study CONFIG=experiments/mohebbi.yaml`.")
-    from bgforecast.reports.study import study_text
-    from bgforecast.workflows.studies.run import study as run
+    with importing_libraries():
+        from bgforecast.reports.study import study_text
+        from bgforecast.workflows.studies.run import study as run
 
     flags = {name: value for name, value in {"data": data, "out": out, "unit": unit}.items() if value is not None}
     metrics = run(file, flags, *overrides)

@@ -16,6 +16,7 @@ from bgforecast.datamodules.splits import describe
 from bgforecast.files import write_atomically
 from bgforecast.reports.tuning import TUNING_FILES, write_tuning_report
 from bgforecast.workflows.child_runs import Prepared
+from bgforecast.workflows.cores import sharing_cores
 from bgforecast.workflows.identity import identity
 from bgforecast.workflows.jobs import job_for
 from bgforecast.workflows.jobs.base import Result, provenance
@@ -59,6 +60,7 @@ def tune(config: Config) -> Result:
     config = job_for(config.task).complete(config)
     space = dimensions_of(config)
     with (
+        sharing_cores(),
         open_output(config.out or "out/tune", (*RUN_FILES, *_FILES)) as output,
         open_workers(config) as workers,
         start_run(config, f"tune {model_title(config)}") as run,

@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 _SEARCHABLE = ("network.", "training.", "finetune.", "inputs.")
 _CHOOSE_DEFAULTS: Any = {"task": True, "model": True, "scenario": True, "recommend": {"examples"}}
 _NOT_SEARCHABLE = ("training.init_from", "inputs.horizons_min")
-_FIXED_BY_SAVED_WEIGHTS = ("network.", "inputs.", "training.ensemble")
+_FIXED_BY_SAVED_WEIGHTS = ("network.", "inputs.")
 
 
 def space_of(config: Config) -> Space:
@@ -36,7 +36,7 @@ def space_of(config: Config) -> Space:
 
 
 def earlier_space_of(config: Config) -> Space | None:
-    """What `space_of` gave in version 0.1.0, under which searches may be stored. None if it has not changed."""
+    """What `space_of` gave before the model's space changed, for finding stored searches. None if it has not."""
     own = read_yaml(EXPERIMENTS / "spaces" / "earlier.yaml")[config.task].get(config.model)
     if own is None or config.tune.space is not None:
         return None
@@ -69,6 +69,8 @@ def _space_and_kept(config: Config, own: dict[str, Any] | None) -> tuple[Space, 
         space = {key: [defaults[key], *some] if isinstance(some, list) else some for key, some in space.items()}
         if config.training.epochs:
             fixed.add("training.steps")
+        if config.training.init_from:
+            fixed.add("training.ensemble")
     if config.training.init_from:
         fixed |= {key for key in space if key.startswith(_FIXED_BY_SAVED_WEIGHTS)}
     searched = {key: values for key, values in space.items() if key not in fixed}

@@ -12,6 +12,7 @@ from bgforecast import InputError, configure, simulate, study, train
 from bgforecast.cli import app
 from bgforecast.config.study import load_study
 from bgforecast.tasks import requests
+from bgforecast.workflows.identity import identity
 from bgforecast.workflows.studies import run
 from bgforecast.workflows.studies.plan import plan_tables
 from bgforecast.workflows.studies.scores import best_seeds, on_same_points, person_scores, pooled_score
@@ -292,3 +293,30 @@ def test_the_night_runs_from_19_00_to_06_55(no_page):
     whole, night = (entries(metrics, column=column)["persistence"] for column in (0, 1))
     assert (whole["points"], night["points"]) == (287, 143)
     assert (whole["mean"], night["mean"]) == (pytest.approx((2 * 50**2 / 287) ** 0.5), 0)
+
+
+def test_a_persons_cell_outlasts_a_change_to_someone_elses_data(no_page, caplog):
+    caplog.set_level("INFO", "bgforecast")
+    readings = simulate(2, 3).readings.select("subject", "time", "glucose")
+    readings.write_csv("data.csv")
+    file = written({"data": "data.csv"}, matrix={"model": ["linear"]}, people="each")
+    before = entries(study(file))["linear"]["people"]
+    first, second = before
+    readings.with_columns(pl.col("glucose") * pl.when(subject=second).then(1.1).otherwise(1)).write_csv("data.csv")
+    after = entries(study(file))["linear"]["people"]
+    assert "2 cells: 1 are finished, 1 to run." in caplog.messages
+    assert after[first] == before[first]
+    assert after[second] != before[second]
+
+
+def test_a_persons_cell_is_found_under_the_key_of_the_whole_cohort(no_page, caplog, monkeypatch):
+    caplog.set_level("INFO", "bgforecast")
+    file = written(matrix={"model": ["linear"]}, people="each")
+    whole = simulate(3, 4)
+    with monkeypatch.context() as patch:
+        patch.setattr("bgforecast.workflows.studies.matrix.identity", lambda config, _: identity(config, whole))
+        before = study(file)
+    after = study(file)
+    assert "3 cells: 3 are finished, 0 to run." in caplog.messages
+    assert before["cells"].keys().isdisjoint(after["cells"])
+    assert after["tables"] == before["tables"]

@@ -44,7 +44,7 @@ def _design(request: FitRequest) -> Hashable:
     ]
     tensors = [(name, tensor.shape) for name, tensor in (*task.named_parameters(), *task.named_buffers())]
     inputs = [tensor.shape[1:] for tensor in tree_leaves(request.train.gather(torch.tensor([0])))]
-    return type(task), task.settings.loss, tuple(attributes), tuple(tensors), tuple(inputs)
+    return (type(task).__qualname__, task.settings.loss, *attributes, *tensors, *inputs)
 
 
 def flatten_weights(task: Task) -> Tensor:

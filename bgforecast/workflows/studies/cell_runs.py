@@ -51,7 +51,7 @@ class CellRuns:
 
         if finished and self._parent.attempt(find):
             for cell in finished:
-                self.add(cell, run_id=earlier.get(cell.key))
+                self.add(cell, run_id=earlier.get(cell.key) or earlier.get(cell.former_key or ""))
 
     def flush(self) -> None:
         self._children.flush()

@@ -29,7 +29,8 @@ FORMAT_VERSION = 1
 class Cell:
     """`needs` holds "test" and "validation" for the rows of those parts, and "error" for the validation error.
 
-    Cells with the same `shared_key` begin with the same population fit.
+    Cells with the same `shared_key` begin with the same population fit. One person's cell has a `former_key` too, made
+    of the whole cohort, under which versions up to 0.2.0 stored it.
     """
 
     key: str
@@ -37,6 +38,7 @@ class Cell:
     config: Config
     needs: set[str]
     shared_key: str | None
+    former_key: str | None = None
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,12 @@ class Store:
         file = io.BytesIO()
         fitted.rows.write_parquet(file, metadata={"bgforecast": json.dumps(facts)})
         write_atomically(self._path(cell), file.getvalue())
+
+    def take_over_former(self, cell: Cell) -> None:
+        """Move what is stored under the cell's former key to its key."""
+        former = self.folder / f"{cell.former_key}.parquet"
+        if cell.former_key and former.exists() and not self._path(cell).exists():
+            former.replace(self._path(cell))
 
     def add_missing_baselines(self, cell: Cell, columns: set[str], prepared: Prepared) -> None:
         """Bring a finished cell of an earlier version up to date, or else forget it."""

@@ -32,6 +32,7 @@ class Matrix:
         # Why a cell has no result, by its key.
         self.failures: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
+        self._own_cohorts = {subject: cohort.select([subject]) for subject in cohort.ids} if each_person else {}
         self._made: dict[str, list[Cell]] = {}
         for entry in (entry for table in tables for entry in table.entries.values()):
             needs: set[str] = {entry.score.part}
@@ -54,7 +55,10 @@ class Matrix:
         return self._made[text]
 
     def _cell(self, config: Config, name: str) -> Cell:
-        key = identity(config, self.cohort)
+        # One person's cell is known by their data alone, so it outlasts a change to anyone else's.
+        cohort = self._own_cohorts[config.subjects[0]] if self.each_person and config.subjects else self.cohort
+        key = identity(config, cohort)
+        former_key = identity(config, self.cohort) if self.each_person else None
         training = config.training
         shared_key = None
         if training.mode != "personal":
@@ -62,10 +66,10 @@ class Matrix:
             last_days = None if training.mode == "finetune" else training.last_days
             population = {"mode": "population", "last_days": last_days}
             start = {"training": training.model_copy(update=population), "finetune": FinetuneSettings()}
-            shared_key = identity(config.model_copy(update=start), self.cohort)
+            shared_key = identity(config.model_copy(update=start), cohort)
         person = f", person {config.subjects[0]}" if self.each_person and config.subjects else ""
         name = f"{name or config.model}, seed {config.seed}{person}"
-        return self.cells.setdefault(key, Cell(key, name, config, set(), shared_key))
+        return self.cells.setdefault(key, Cell(key, name, config, set(), shared_key, former_key))
 
     def complete(self, workers: Workers, run: Run) -> None:
         sharing = Counter(cell.shared_key for cell in self.cells.values() if cell.shared_key)
@@ -73,6 +77,7 @@ class Matrix:
         in_order = sorted(self.cells.values(), key=lambda cell: cell.config.model_dump_json(include=_DATA))
         prepared = Prepared(self.cohort)
         for cell in in_order:
+            self.store.take_over_former(cell)
             self.store.add_missing_baselines(cell, set(BASELINES[cell.config.task].values()), prepared)
         waiting = [cell for cell in in_order if self.store.facts(cell) is None]
         total = len(waiting)

@@ -58,10 +58,13 @@ class Queue:
 
 
 def _kind(cell: Cell, each_person: bool) -> str:
-    """Equal for the cells that go side by side: those that differ only in their seed, or in their one person."""
+    """Equal for the cells that go side by side: those that differ only in their seed.
+
+    One person's data is small, so such cells may also differ in the person, the split and the past inputs.
+    """
     if not cell.config.trainer.side_by_side:
         return cell.key
     free: dict[str, Any] = {"seed": True}
     if each_person:
-        free |= {"subjects": True, "split": {"seed"}}
+        free |= {"subjects": True, "split": True, "inputs": {"past"}}
     return cell.config.model_dump_json(exclude=free)

@@ -1,5 +1,8 @@
 """What a large cohort gets, tried on a small one by lowering the limits."""
 
+import gc
+import weakref
+
 import numpy as np
 import polars as pl
 import pytest
@@ -82,6 +85,18 @@ def test_readings_far_from_any_forecast_do_not_bear_on_the_threshold(large, trai
     assert near.height < every.height
     assert near["score"].count() == len(sample)
     assert choose_threshold(near, 60) == choose_threshold(every, 60)
+
+
+def test_training_windows_are_freed_before_the_test(cohort, fit_forecaster, monkeypatch):
+    monkeypatch.setattr(datamodule, "_MANY_WINDOWS", 100)
+    gc.disable()
+    try:
+        _model, data = fit_forecaster(cohort.select(cohort.ids[:1]), "hybrid", "network.hidden=8", "network.members=1")
+        context = weakref.ref(data.windows("train").context)
+        data.release()
+        assert context() is None
+    finally:
+        gc.enable()
 
 
 def test_forecasts_in_slices_are_those_made_at_once(trained, monkeypatch):

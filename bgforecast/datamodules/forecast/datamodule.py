@@ -1,5 +1,6 @@
 """The LightningDataModule of forecast windows."""
 
+import gc
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -129,6 +130,8 @@ class ForecastDataModule(LightningDataModule):
         """Free a large cohort's training and validation windows. They are cut again if they are asked for."""
         if self.is_large:
             self._windows = {part: windows for part, windows in self._windows.items() if part == "test"}
+            # A finished Trainer is a reference cycle, and holds its loaders' windows until it is collected.
+            gc.collect()
 
     def has(self, part: str) -> bool:
         return part in self._moments

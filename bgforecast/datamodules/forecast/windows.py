@@ -119,13 +119,14 @@ class Gather:
         runs = sliding_window_view(windows.past.reshape(-1), self.steps * windows.past.shape[1])
         starts = (windows.row[which] + 1 - self.steps) * windows.past.shape[1]
         past = runs[starts].reshape(len(which), self.steps, windows.past.shape[1])
+        # Rows are picked by indexing: of strided windows, `take` would first copy all the rows.
         inputs = Inputs(
             past=torch.from_numpy(past),
-            context=torch.from_numpy(windows.context.take(which, axis=0)).float(),
+            context=torch.from_numpy(windows.context[which]).float(),
             static=torch.from_numpy(windows.static[who]),
             person=torch.from_numpy(self.person[who]),
         )
-        change = windows.observed.take(which, axis=0).take(self.learned, axis=1) - now[:, None]
+        change = windows.observed[which].take(self.learned, axis=1) - now[:, None]
         return Batch(inputs, torch.from_numpy(change), torch.from_numpy(now))
 
 

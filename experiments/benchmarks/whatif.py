@@ -1,5 +1,7 @@
 """The size of `hybrid`'s planned effects: against the simulator's truth, and on DATA, which has no truth."""
 
+import warnings
+
 import numpy as np
 
 from bgforecast import Config, ForecastDataModule, Forecaster, InputError
@@ -19,6 +21,8 @@ _MOMENTS = 40
 
 def measure(data: str | None = None) -> dict:
     """Effects at 120 minutes of 1 U or 20 g taken in 10. They do not depend on the networks, so one epoch serves."""
+    # Mealtimes are scored apart, so the warning of a plan at one is not needed.
+    warnings.filterwarnings("ignore", "This person usually eats")
     config, module = prepared(data, "training.epochs=1")
     found = {f"insulin_speed_{speed}": _against_truth(config, speed) for speed in (0.5, 1.0, 2.0)}
     if data:

@@ -82,7 +82,8 @@ def _table(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _entry(entry: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in entry.items() if key != "protocol"} | {"people": len(entry["people"])}
+    kept = {key: value for key, value in entry.items() if key not in ("protocol", "absolute_errors")}
+    return kept | {"people": len(entry["people"])}
 
 
 if __name__ == "__main__":

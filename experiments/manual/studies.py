@@ -9,8 +9,8 @@ from bgforecast.units import mgdl_per
 from experiments.manual import figures
 from experiments.manual.summaries import Fields, load
 
-_ENTRY_IN_UNIT = ("mean", "error", "error_over_seeds", "pooled", "published")
-_DIFFERENCE_IN_UNIT = ("mean", "low", "high")
+_ERRORS = ("error", "error_over_seeds", "pooled_error_over_seeds", "sd_over_seeds")
+_IN_UNIT = ("mean", "low", "high", "pooled", "by_seed", "extremes", "published", "published_extremes", *_ERRORS)
 
 Labels = Sequence[str] | Mapping[str, str] | None
 
@@ -31,22 +31,25 @@ class StudyTable:
         self.columns: list[str] = list(self._table.columns)
 
     def score(self, row: str, column: str | None = None) -> Fields:
-        """`mean` and `error` over people, `error_over_seeds`, `pooled`, `published`, `people` and `points`."""
+        """The entry of metrics.json, such as `mean` and `error` over people. `people` is their number."""
         found = self._column(column)
-        return self._in_unit(found.entries[row], _ENTRY_IN_UNIT, found)
+        return self._in_unit(found.entries[row], found)
 
     def difference(self, row: str, against: str, column: str | None = None) -> Fields:
         """`row` less `against`, paired by person: `mean`, the 95% interval `low` to `high`, `people`, `better`, `p`."""
         found = self._column(column)
         by_pair = {(each.row, each.against): each for each in found.differences}
         if (row, against) in by_pair:
-            return self._in_unit(by_pair[row, against], _DIFFERENCE_IN_UNIT, found)
+            return self._in_unit(by_pair[row, against], found)
         if (against, row) not in by_pair:
             raise InputError(f"the study does not compare '{row}' with '{against}'. Add them to the table's `pairs`")
         reverse = self.difference(against, row, column)
-        # Ties are not stored, so the count of people who are better cannot be turned round.
-        turned = Fields(mean=-reverse.mean, low=-reverse.high, high=-reverse.low, people=reverse.people)
-        return turned if reverse.p is None else Fields(turned, p=1 - reverse.p)
+        # Ties are not stored, so the counts of people and seeds that are better cannot be turned round.
+        turned = Fields({key: reverse[key] for key in ("people", "sd_over_seeds") if key in reverse})
+        for key, opposite in {"mean": "mean", "low": "high", "high": "low", "by_seed": "by_seed"}.items():
+            turned[key] = _scaled(reverse.get(opposite), -1)
+        turned["p"] = None if reverse.p is None else 1 - reverse.p
+        return turned
 
     def test(self, name: str, column: str | None = None) -> Fields:
         """`statistic`, `df` and `p` of "anova" or "friedman"."""
@@ -87,9 +90,17 @@ class StudyTable:
             raise InputError(f"name one of the columns {self.columns}")
         return self._table.columns[self.columns[0] if label is None else label]
 
-    def _in_unit(self, values: Mapping[str, Any], keys: Sequence[str], column: Fields) -> Fields:
-        factor = self._mgdl_per_unit if column.quantity == "mg/dL" else 1.0
-        return Fields(values, **{key: values[key] / factor for key in keys if values.get(key) is not None})
+    def _in_unit(self, values: Mapping[str, Any], column: Fields) -> Fields:
+        factor = 1 / self._mgdl_per_unit if column.quantity == "mg/dL" else 1.0
+        return Fields(values, **{key: _scaled(values[key], factor) for key in _IN_UNIT if key in values})
+
+
+def _scaled(value: Any, factor: float) -> Any:
+    if isinstance(value, Mapping):
+        return Fields({key: _scaled(each, factor) for key, each in value.items()})
+    if isinstance(value, list):
+        return [_scaled(each, factor) for each in value]
+    return value * factor if isinstance(value, int | float) else value
 
 
 def _renamed(labels: Sequence[str] | Mapping[str, str]) -> dict[str, str]:

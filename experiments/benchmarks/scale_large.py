@@ -1,4 +1,4 @@
-"""The benchmark `scale` on 2,500 people. It takes ten times as long, and needs about 10 GB of temporary files."""
+"""The benchmark `scale` on 2,500 people. It takes ten times as long, and needs about 4 GB of temporary files."""
 
 from experiments.benchmarks import scale
 from experiments.benchmarks.people import print_measured

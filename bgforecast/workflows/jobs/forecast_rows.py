@@ -86,7 +86,7 @@ class LargeResult(Result):
         return f"Result(forecasts from {len(self.rows.windows)} moments)"
 
     @cached_property
-    def predictions(self) -> pl.DataFrame:  # type: ignore[override]
+    def predictions(self) -> pl.DataFrame:
         return pl.concat(self.rows.parts(), rechunk=False)
 
 

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -116,7 +117,7 @@ def test_a_table_in_parts_is_scored_and_written_as_the_whole(trained, monkeypatc
     monkeypatch.setattr(forecast_rows, "_MOST_WINDOWS_HELD", 1000)
     monkeypatch.setattr(forecast, "audit", lambda *_: [])
     result = forecast.test(model, data)
-    people = [set(part["subject"]) for part in result.rows.parts()]
+    people = [set(part["subject"]) for part in result.source.parts()]
     assert len(people) > 1
     assert sum(map(len, people)) == 4
     scores = {name: result.metrics[name] for name in ("horizons", "subjects")}
@@ -127,7 +128,22 @@ def test_a_table_in_parts_is_scored_and_written_as_the_whole(trained, monkeypatc
     assert scan.filter(horizon_min=30).select("q05").collect().equals(whole.filter(horizon_min=30).select("q05"))
     assert "predictions" not in vars(result)
     assert result.predictions.equals(whole)
+    assert replace(result, metrics={}).predictions.equals(whole)
+    assert forecast_rows.scan_predictions(replace(result, predictions=whole[:3])).collect().equals(whole[:3])
     assert list(score_parts([whole], [*data.cohort.ids, "nobody"])["subjects"]) == data.cohort.ids
+
+
+@pytest.mark.slow
+def test_tuning_never_makes_a_large_table(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(forecast_rows, "_MOST_WINDOWS_HELD", 10)
+    tiny = {"simulation.subjects": 2, "simulation.days": 4, "tracking.enabled": False, "out": "out"}
+    space = {"network.penalty": {"low": 0.1, "high": 1e5, "log": True}}
+    config = bgforecast.configure(None, tiny, {"tune.space": space}, "model=linear", "tune.trials=2")
+    result = bgforecast.tune(config)
+    assert "best" in result.metrics["tuning"]
+    assert "predictions" not in vars(result)
+    assert pl.read_parquet("out/predictions.parquet").equals(result.predictions)
 
 
 def test_everyone_gets_a_response_when_they_are_pooled_in_groups(trained, monkeypatch):

@@ -74,22 +74,29 @@ class ForecastRows:
 
 
 class LargeResult(Result):
-    """A Result that makes `predictions` only if it is asked for."""
+    """A Result that makes `predictions` from its rows only if it is asked for.
 
-    rows: ForecastRows
+    It also takes a finished table, since that is what `dataclasses.replace` gives it.
+    """
 
-    def __init__(self, rows: ForecastRows, metrics: dict[str, Any]) -> None:
-        object.__setattr__(self, "rows", rows)
+    source: ForecastRows | pl.DataFrame
+
+    def __init__(self, predictions: ForecastRows | pl.DataFrame, metrics: dict[str, Any]) -> None:
+        object.__setattr__(self, "source", predictions)
         object.__setattr__(self, "metrics", metrics)
 
     def __repr__(self) -> str:
-        return f"Result(forecasts from {len(self.rows.windows)} moments)"
+        return f"Result(predictions=..., metrics={self.metrics!r})"
 
     @cached_property
     def predictions(self) -> pl.DataFrame:
-        return pl.concat(self.rows.parts(), rechunk=False)
+        if isinstance(self.source, ForecastRows):
+            return pl.concat(self.source.parts(), rechunk=False)
+        return self.source
 
 
 def scan_predictions(result: Result) -> pl.LazyFrame:
     """`result.predictions`, to be written or filtered without holding a large table whole."""
-    return result.rows.scan() if isinstance(result, LargeResult) else result.predictions.lazy()
+    if isinstance(result, LargeResult) and isinstance(result.source, ForecastRows):
+        return result.source.scan()
+    return result.predictions.lazy()

@@ -3,7 +3,6 @@
 import json
 import logging
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import optuna
@@ -80,7 +79,8 @@ def tune(config: Config) -> Result:
         chosen = {f"best.{key}": value for key, value in best["settings"].items()}
         run.log(history | {"best_validation_error": best["error"]}, params=chosen)
         result = train_into(output, run, winner, prepared.cohort, prepared.data(winner))
-    return replace(result, metrics=result.metrics | {"tuning": summary})
+    result.metrics["tuning"] = summary
+    return result
 
 
 def dimensions_of(config: Config) -> Dimensions:

@@ -6,7 +6,7 @@ from experiments.manual.summaries import load
 _CASES = {
     "seeds": "seeds of a GRU with 16 units, for one person",
     "people": "personal LSTMs with 16 units",
-    "cells": "a study's cells, each an LSTM with 56 units for one person",
+    "cells": "cells of a study, each an LSTM with 56 units for one person",
     "recommenders": "personal `corrector` networks",
 }
 

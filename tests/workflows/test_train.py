@@ -63,7 +63,7 @@ def test_a_second_run_replaces_the_first_and_a_failed_one_does_not(command):
     assert command("train", *TINY, UNTRACKED, "network.penalty=-1").status == 2
     assert contents("out") == before
     assert command("train", *TINY, UNTRACKED, "network.penalty=7").status == 0
-    assert bgforecast.load("out/model").config.network == {"penalty": 7}
+    assert bgforecast.load("out/model").config.network == {"penalty": 7, "trained": False}
     assert len(contents("out")) == len(before)
     assert Path("out/notes.txt").read_text() == "mine"
 

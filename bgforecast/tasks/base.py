@@ -47,7 +47,8 @@ class Task(LightningModule):
             settings = validate(TrainingSettings, settings or {})
         self.settings = settings
         self._epoch = _LossSum()
-        self._validation_loss = MeanMetric(nan_strategy="disable")
+        # A network that gives NaN is caught by its RMSE.
+        self._validation_loss = MeanMetric(nan_strategy="ignore")
         hyperparameters = logged_arguments | {"settings": settings.model_dump(include=_HEEDED_SETTINGS)}
         # Given the real frame, Lightning compares these with every argument of a subclass, and fails on an array.
         frame_without_callers = (_ for _ in ()).gi_frame  # type: ignore[attr-defined]

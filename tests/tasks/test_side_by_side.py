@@ -140,11 +140,11 @@ def test_padding_weighs_nothing_when_horizons_are_drawn():
 
 
 def test_stacked_networks_each_draw_their_own_horizons():
+    torch.manual_seed(0)
     data = bgforecast.RecommendDataModule(bgforecast.simulate(1, 8), "bolus-given-carbs")
     task = bgforecast.RecommendTask(bgforecast.build_recommender("nbeats", data.schema, blocks=1, dropout=0))
     batch = next(iter(data.train_dataloader()))
     buffers = dict(task.named_buffers())
-    torch.manual_seed(0)
     losses, _ = stack.Stack(task).gradients([stack.flatten_weights(task)] * 8, [buffers] * 8, [batch] * 8)
     assert len(set(losses.tolist())) == 8
     assert losses.mean().item() == pytest.approx(task.eval().loss(batch).item(), rel=0.01)

@@ -26,6 +26,8 @@ _FEWEST_STACKED_LSTMS = 6
 
 def stackable_groups(requests: Sequence[FitRequest]) -> list[list[FitRequest]]:
     """The requests in groups that can share a `Stack`. One that cannot share any is a group of its own."""
+    if len(requests) == 1:
+        return [list(requests)]
     groups: dict[Hashable, list[FitRequest]] = {}
     for place, request in enumerate(requests):
         stackable = type(request.task.network) in _STACKABLE and runs_plainly_on_cpu(request.settings)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bgforecast.files import write_atomically
 from experiments.manual.pages import PAGES, render_file
+from experiments.manual.summaries import older_than_the_package
 
 
 def main() -> None:
@@ -20,6 +21,8 @@ def main() -> None:
         if text != page.read_text(encoding="utf-8"):
             write_atomically(page, text)
             print(f"Rewrote {page.name}")
+    if older := older_than_the_package():
+        print(f"The package has changed since these were measured: {', '.join(older)}.")
     if problems:
         sys.exit("\n".join(problems))
 

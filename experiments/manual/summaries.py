@@ -57,6 +57,19 @@ def code_state() -> dict[str, Any]:
     return {"commit": "unknown", "modified": None}
 
 
+def older_than_the_package() -> list[str]:
+    """The summaries that were measured with another bgforecast/ than this checkout's, as far as git can tell."""
+    names = sorted(path.stem for path in RESULTS.glob("*.json"))
+    return [name for name in names if any(map(_package_differs_from, load(name).about.commit.split(", ")))]
+
+
+def _package_differs_from(commit: str) -> bool:
+    """False if git does not know the commit, as in a shallow clone."""
+    with suppress(OSError, subprocess.CalledProcessError):
+        return bool(_git("diff", "--name-only", commit, "--", "bgforecast"))
+    return False
+
+
 def about(command: str, code: dict[str, Any], data: Any) -> dict[str, Any]:
     """Where a summary came from. Nothing in it names the machine, its user or a path."""
     hardware = {

@@ -3,6 +3,7 @@
 import difflib
 import json
 import re
+import subprocess
 
 import pytest
 
@@ -99,3 +100,28 @@ def test_a_summary_of_other_data_does_not_replace_the_manuals(recorded):
     assert summaries.load("run").rmse[30] == 1.347
     summaries.record("run", {"about": ABOUT, "rmse": float("nan")})
     assert json.loads((recorded / "run.json").read_text())["rmse"] is None
+
+
+def test_a_summary_is_older_than_the_package_once_a_file_of_that_has_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr(summaries, "ROOT", tmp_path)
+    monkeypatch.setattr(summaries, "RESULTS", tmp_path / "results")
+
+    def git(*arguments):
+        subprocess.run(
+            ["git", "-c", "user.name=t", "-c", "user.email=t@example.org", *arguments], cwd=tmp_path, check=True
+        )
+
+    def commit(file):
+        (tmp_path / file).touch()
+        git("add", file)
+        git("commit", "--quiet", "--no-gpg-sign", "--message", file)
+        return summaries.code_state()["commit"]
+
+    git("init", "--quiet")
+    (tmp_path / "bgforecast").mkdir()
+    first = commit("bgforecast/one.py")
+    second = commit("bgforecast/two.py")
+    commit("README.md")
+    for name, commits in {"old": first, "current": second, "resumed": f"{second}, {first}", "lost": "abc1234"}.items():
+        summaries.record(name, {"about": ABOUT | {"commit": commits}})
+    assert summaries.older_than_the_package() == ["old", "resumed"]

@@ -26,10 +26,10 @@ def test_the_route_is_chosen_on_validation_data_and_judged_on_the_test(tmp_path,
 
 
 def test_the_table_of_scale(tmp_path, monkeypatch):
-    run = {"people": 2500, "readings": 30_100_000, "peak_gb": 12.34, "wall_s": 1800, "training_s": 900}
+    run = {"people": 2500, "readings": 30_100_000, "peak_gb": 12.34, "cpu_s": 1800}
     (tmp_path / "scale.json").write_text(json.dumps(run))
     monkeypatch.setattr(summaries, "RESULTS", tmp_path)
-    assert cost.scale("scale").splitlines()[-1] == "| 2,500 | 30.1 | 12.3 | 30.0 | 15.0 |"
+    assert cost.scale("scale").splitlines()[-1] == "| 2,500 | 30.1 | 12.3 | 30.0 |"
 
 
 @pytest.mark.parametrize(("people", "ids"), [(1, ["a"]), (5, ["a-0", "a-1", "a-2", "b-0", "b-1"])])

@@ -33,6 +33,6 @@ def scale(*names: str) -> str:
     rows = []
     for name in names or ("scale", "scale_large"):
         run = load(name)
-        minutes = [like("0.0", seconds / 60) for seconds in (run.wall_s, run.training_s)]
-        rows.append([f"{run.people:,}", like("0.0", run.readings / 1e6), like("0.0", run.peak_gb), *minutes])
-    return table(["people", "million readings", "peak GB", "whole run, min", "training, min"], rows)
+        figures = (run.readings / 1e6, run.peak_gb, run.cpu_s / 60)
+        rows.append([f"{run.people:,}", *(like("0.0", figure) for figure in figures)])
+    return table(["people", "million readings", "peak GB", "CPU minutes"], rows)

@@ -3,6 +3,8 @@
 import json
 import sys
 
+import pytest
+
 from experiments.benchmarks import __main__ as command
 from experiments.benchmarks.parts import FOLDER_VARIABLE, folder_name, part
 from experiments.manual import summaries
@@ -38,3 +40,15 @@ def test_only_record_writes_the_manuals_file(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [*arguments, "--record"])
     command.main()
     assert summaries.load("models") == summary
+
+
+@pytest.mark.parametrize(
+    ("cpuinfo", "name"),
+    [
+        ("processor\t: 0\ncpu family\t: 23\nmodel\t\t: 1\nmodel name\t: AMD EPYC\n\n", "AMD EPYC (family 23, model 1)"),
+        ("processor\t: 0\nmodel name\t: ARMv7 Processor rev 4\n", "ARMv7 Processor rev 4"),
+        ("processor\t: 0\nCPU part\t: 0xd0c\n", None),
+    ],
+)
+def test_a_processor_is_named_with_its_generation_where_the_system_gives_it(cpuinfo, name):
+    assert summaries.processor_in(cpuinfo) == name

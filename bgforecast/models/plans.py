@@ -113,4 +113,6 @@ def usual_meal_share(grid: Grid, minutes_ahead: float) -> float:
     """On what share of recent days a meal was logged within an hour of this time."""
     place = np.array([grid.length - 1 + min(int(minutes_ahead) // STEP_MIN, 6 * HOUR)])
     width = 2 * HOUR + 1
-    return min(float(habit(grid.count("carbs"), place, width, doubt=1)[0]) * width, 1.0)
+    share = float(habit(grid.count("carbs"), place, width, doubt=1)[0]) * width
+    # A share is often exactly USUAL_MEAL_SHARE, and the error of a floating-point sum must not decide its side.
+    return min(round(share, 9), 1.0)

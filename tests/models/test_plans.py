@@ -11,6 +11,7 @@ from polars.testing import assert_frame_equal
 
 import bgforecast
 from bgforecast import InputError
+from bgforecast.models.plans import Plan
 from bgforecast.simulation import run_trial
 
 PROPERTY = settings(max_examples=25, deadline=None, derandomize=True)
@@ -115,6 +116,18 @@ def test_in_the_mode_only_the_usual_meal_counts_once(fit_forecaster):
     with warnings.catch_warnings(action="error"):
         only = forecasts("only")
     assert abs((only - truth).mean()) < rise / 4 and (extra - only).mean() > 15
+
+
+@pytest.mark.parametrize("days", [4, 10, 18, 20, 21])
+def test_a_meal_on_just_over_half_of_the_days_is_usual(hybrid, handmade, days):
+    def messages(days_with_lunch):
+        readings = dict.fromkeys(range(0, days * 1440 + 721, 5), 120)
+        lunches = [(day * 1440 + 720, "carbs", 50.0, 0.0) for day in range(days_with_lunch)]
+        cohort = handmade(readings, [(0, "carbs", 10.0, 0.0), *lunches])
+        return hybrid.plan_warnings(hybrid.present(cohort, "a", None), Plan(meals=((50.0, 0.0),)))
+
+    assert messages(days // 2) == []
+    assert "counts it twice" in "".join(messages(days // 2 + 1))
 
 
 def test_an_unknown_plan_mode_is_refused(hybrid, person):
